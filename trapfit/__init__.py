@@ -1,0 +1,35 @@
+"""Find directly imaged exoplanets, and measure them with calibrated posteriors and evidence."""
+
+from importlib import import_module
+from typing import Any
+
+from ._version import __version__
+
+# Names load on first use, so that `trapfit --help` does not wait for numba and matplotlib.
+_HOME = {
+    "Candidate": "_results.search",
+    "Fit": "_results.fit",
+    "Flag": "_results.flags",
+    "InputError": "_errors",
+    "Observation": "_input.observation",
+    "ReferenceGeometry": "_settings",
+    "Search": "_results.search",
+    "TrapfitWarning": "_errors",
+    "Uncertainties": "_settings",
+    "characterize": "_inference.characterize",
+    "characterize_all": "_inference.characterize",
+    "detect": "_search.detect",
+    "simulate": "_simulation.sequence",
+}
+
+__all__ = ["__version__", *_HOME]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'trapfit' has no attribute {name!r}")
+    return getattr(import_module(f".{_HOME[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

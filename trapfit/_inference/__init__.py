@@ -1,0 +1,1 @@
+"""Likelihood, priors, samplers, evidence and vetting."""

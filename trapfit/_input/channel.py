@@ -1,0 +1,47 @@
+"""One wavelength of an observation, in the clean form that the models take."""
+
+from dataclasses import dataclass
+
+from .._types import Array, Position
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Channel:
+    """Validated arrays of one wavelength, cut to the region that is needed.
+
+    Attributes
+    ----------
+    frames : (frame, y, x) float32 array
+        NaN wherever a sample must not be used.
+    centers : (frame, 2) array
+        The star's (x, y) in `frames`.
+    angles_deg : (frame,) array
+        Flipped, offset and unwrapped: sky azimuth ``phi`` lies at ``phi - angle``.
+    sweep_deg : (frame,) array
+        Rotation during each exposure, never negative.
+    psf : (1 or frame, n, n) array
+        Centred on the middle pixel of an odd size, times the PSF scale.
+    amplitudes : (frame,) array
+        The planet's relative brightness.
+    anamorphism : (sx, sy)
+        An offset from the star is multiplied by these to land on the detector.
+    throughput : (n, 2) array or None
+        Rising separation in pixels, and the coronagraph's transmission there.
+    variance : (frame, y, x) float32 array or None
+        Positive and finite wherever `frames` is finite.
+    regressors : (frame, n) array
+        Auxiliary time series; ``n`` may be 0.
+    """
+
+    frames: Array
+    centers: Array
+    angles_deg: Array
+    sweep_deg: Array
+    psf: Array
+    fwhm_px: float
+    amplitudes: Array
+    anamorphism: Position
+    throughput: Array | None
+    variance: Array | None
+    regressors: Array
+    wavelength_um: float | None

@@ -1,0 +1,1 @@
+"""The forward model, the noise models and the numba core."""

@@ -1,0 +1,49 @@
+"""The vetting checks: their names, what they measure, and what a raised one does to the verdict."""
+
+from dataclasses import dataclass
+
+# name: (whether it bars `detected`, what its number is)
+CHECKS: dict[str, tuple[bool, str]] = {
+    "halves_differ": (True, "difference in contrast between the two halves of the sequence, in sigma"),
+    "few_frames": (True, "significance that is lost without the strongest few frames, in sigma"),
+    "few_pixels": (True, "significance that is lost without the strongest few pixels, in sigma"),
+    "not_point_like": (True, "significance of a width other than the PSF's, in sigma"),
+    "model_dependent": (True, "largest shift in contrast under other noise-model settings, in sigma"),
+    "detector_fixed": (True, "log likelihood ratio of a source fixed on the detector to one on the sky"),
+    "not_converged": (True, "worst sampler diagnostic over its limit"),
+    "prior_edge": (True, "share of the posterior at the edge of the prior"),
+    "psf_mismatch": (False, "factor by which residuals at the source widened the errors"),
+    "few_nulls": (False, "independent null fits behind the error scale"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flag:
+    """The outcome of one vetting check.
+
+    Attributes
+    ----------
+    name : str
+        The check.
+    value : float
+        Its number, which `description` explains.
+    limit : float
+        The number at which it is raised.
+    raised : bool
+        Whether the candidate failed it.
+    """
+
+    name: str
+    value: float
+    limit: float
+    raised: bool
+
+    @property
+    def description(self) -> str:
+        """What `value` measures."""
+        return CHECKS[self.name][1]
+
+    @property
+    def blocking(self) -> bool:
+        """Whether this flag keeps the verdict from being ``detected``."""
+        return self.raised and CHECKS[self.name][0]

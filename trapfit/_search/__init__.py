@@ -1,0 +1,1 @@
+"""The grid search: maps, candidates and limits."""

@@ -1,0 +1,99 @@
+"""The choices that a search or a fit is made with."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+
+from ._errors import InputError
+from ._types import Position
+
+MODELS = ("spatiotemporal", "temporal")
+SAMPLERS = ("both", "emcee", "dynesty")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReferenceGeometry:
+    """Which pixels teach the noise model.
+
+    Attributes
+    ----------
+    exclusion_px : float, optional
+        Pixels within this distance of the planet's track are fitted, and are never references.
+        By default it reaches past the first Airy ring.
+    annulus_px : float, optional
+        Width of the annulus of references at the planet's separation. By default it suits the model.
+    neighbours_px : float, optional
+        Width of the bands of references just inside and outside the track. By default it suits the model.
+    mirror : bool
+        Whether the track's mirror image through the star supplies references.
+    """
+
+    exclusion_px: float | None = None
+    annulus_px: float | None = None
+    neighbours_px: float | None = None
+    mirror: bool = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("exclusion_px", 1.0), ("annulus_px", 1.0), ("neighbours_px", 0.0)):
+            if getattr(self, name) is not None:
+                _require_at_least(name, getattr(self, name), least)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainties:
+    """One-sigma errors of the calibration, which enter a fit's total errors.
+
+    Attributes
+    ----------
+    center_px : float
+        Of the star's position, on each axis.
+    pixel_scale_mas : float
+        Of the pixel scale.
+    true_north_deg : float
+        Of the angle offset.
+    psf_flux_fraction : float
+        Of the PSF's flux: 0.05 is 5%.
+    """
+
+    center_px: float = 0.0
+    pixel_scale_mas: float = 0.0
+    true_north_deg: float = 0.0
+    psf_flux_fraction: float = 0.0
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            _require_at_least(f"the uncertainty {entry.name}", getattr(self, entry.name), 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of `detect`, which documents them."""
+
+    model: str = "spatiotemporal"
+    fraction: float = 0.3
+    exact: bool = False
+    inner_px: float | None = None
+    outer_px: float | None = None
+    threshold: float = 4.0
+    subtract: tuple[Position, ...] = ()
+    mask: tuple[Position, ...] = ()
+    geometry: ReferenceGeometry = field(default_factory=ReferenceGeometry)
+    templates: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    spectral_references: bool = False
+
+    def __post_init__(self) -> None:
+        if self.model not in MODELS:
+            raise InputError(f"There is no model {self.model!r}. Choose {' or '.join(MODELS)}.")
+        if not 0 < self.fraction < 1:
+            raise InputError(
+                f"The fraction of components is {self.fraction}. Give a value between 0 and 1, such as 0.3."
+            )
+        _require_at_least("threshold", self.threshold, 2.0)
+        for name in ("inner_px", "outer_px"):
+            if getattr(self, name) is not None:
+                _require_at_least(name, getattr(self, name), 0.0)
+
+
+def _require_at_least(name: str, value: float, least: float) -> None:
+    if not (math.isfinite(value) and value >= least):
+        raise InputError(f"The value of {name} is {value}. Give a finite number of {least:g} or more.")
