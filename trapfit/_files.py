@@ -1,0 +1,44 @@
+"""Writing that a crash or a full disk cannot leave half done."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Give a temporary path to write to, which becomes `path` if the block ends without an error.
+
+    The temporary path is hidden, lies beside `path`, has the same suffix, and does not exist yet.
+    After an error it is removed, and whatever was at `path` is untouched.
+    """
+    path = Path(path)
+    temporary = path.with_name(f".trapfit-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield temporary
+        sync_file(temporary)
+        os.replace(temporary, path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    sync_folder(path.parent)
+
+
+def sync_file(path: Path) -> None:
+    """Wait until the file's bytes are on the disk. Some file systems report a full disk only now."""
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def sync_folder(folder: Path) -> None:
+    """Wait until the folder's entries are on the disk, on systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
