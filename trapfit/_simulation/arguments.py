@@ -1,0 +1,75 @@
+"""Checks on the simulator's arguments. Each returns the value in a plain form."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array, Position
+from .scene import Planet
+
+
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float, most: float) -> float:
+    if not isinstance(value, Real) or not least <= float(value) <= most:
+        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}.")
+    return float(value)
+
+
+def numbers(name: str, values: Any) -> Array:
+    try:
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a list of plain numbers, not {values!r}.") from error
+    if array.ndim != 1 or array.size == 0 or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a flat list of finite numbers, and not empty.")
+    return array
+
+
+def angles(angles_deg: Any) -> Array:
+    values = numbers("angles_deg", angles_deg)
+    if len(values) < 2:
+        raise InputError("angles_deg must have one angle a frame, and a sequence has at least 2 frames.")
+    return values
+
+
+def wavelengths(wavelengths_um: Any) -> Array:
+    values = numbers("wavelengths_um", wavelengths_um)
+    if values.min() < 0.1 or values.max() > 100:
+        raise InputError("wavelengths_um must lie from 0.1 to 100. Give them in microns.")
+    return values
+
+
+def anamorphism(anamorphism: Any) -> Position:
+    factors = numbers("anamorphism", anamorphism)
+    if len(factors) != 2 or factors.min() < 0.8 or factors.max() > 1.25:
+        raise InputError(f"anamorphism must be two factors (sx, sy) from 0.8 to 1.25, not {anamorphism!r}.")
+    return float(factors[0]), float(factors[1])
+
+
+def planets(planets: Iterable[Sequence[Any]], n_channels: int, size: int) -> tuple[Planet, ...]:
+    try:
+        triples = [(x, y, contrast) for x, y, contrast in planets]
+    except (TypeError, ValueError) as error:
+        raise InputError("planets must be a list of (x, y, contrast), such as [(12, -5, 1e-4)].") from error
+    return tuple(_planet(*triple, n_channels, size) for triple in triples)
+
+
+def _planet(x: Any, y: Any, contrast: Any, n_channels: int, size: int) -> Planet:
+    x, y = (number("A planet's offset from the star, in pixels,", v, -size / 2, size / 2) for v in (x, y))
+    values = numbers("A planet's contrast", contrast)
+    if len(values) not in (1, n_channels):
+        raise InputError(
+            f"A planet has {len(values)} contrasts for {n_channels} channel(s). Give one, or one a channel."
+        )
+    if values.min() < 0 or values.max() > 1:
+        raise InputError("A planet's contrast must lie from 0 to 1: it is a flux ratio, not a magnitude.")
+    return Planet(x, y, float(values[0]) if len(values) == 1 else tuple(values.tolist()))

@@ -1,0 +1,79 @@
+"""Write a simulation to a folder."""
+
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from .._errors import InputError
+from .._types import Array
+
+if TYPE_CHECKING:
+    from .simulation import Simulation
+
+TRUTH = "truth.ecsv"
+UNITS = {"cube": "electron", "psf": "electron", "angles": "deg", "sweep_deg": "deg", "wavelengths": "um"}
+STEMS = (*UNITS, "variance", "centers", "amplitudes", "bad_pixels")
+
+
+def save(simulation: "Simulation", side_arrays: dict[str, Array], folder: Path, overwrite: bool) -> Path:
+    """Write everything aside first, so that a failure leaves the folder as it was."""
+    present = [folder / name for name in (TRUTH, *(f"{stem}.fits" for stem in STEMS))]
+    present = [path for path in present if path.exists()]
+    if present and not overwrite:
+        raise InputError(
+            f"{present[0]} exists already. Choose another folder, or replace it with --overwrite"
+            " (overwrite=True)."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = tempfile.TemporaryDirectory(prefix=".simulation-", dir=folder)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from error
+    with staging as name:
+        written = _write(simulation, side_arrays, Path(name))
+        # An earlier simulation's side files would be taken for this one's.
+        for path in present:
+            if path.name == TRUTH or not (Path(name) / path.name).exists():
+                path.unlink()
+        for path in written:
+            path.replace(folder / path.name)
+    return folder
+
+
+def _write(simulation: "Simulation", side_arrays: dict[str, Array], folder: Path) -> list[Path]:
+    """The truth comes last, and so marks a complete set."""
+    arrays = {"cube": simulation.cube, **side_arrays}
+    for stem, array in arrays.items():
+        header = fits.Header({"BUNIT": UNITS[stem]} if stem in UNITS else {})
+        fits.writeto(
+            folder / f"{stem}.fits", array.astype(np.uint8) if array.dtype == bool else array, header
+        )
+    _truth(simulation).write(folder / TRUTH)
+    return [*(folder / f"{stem}.fits" for stem in arrays), folder / TRUTH]
+
+
+def _truth(simulation: "Simulation") -> Table:
+    planets, channels = simulation.planets, simulation.cube.shape[:-3]
+    x, y = np.reshape([planet[:2] for planet in planets], (-1, 2)).T
+    contrast = np.reshape([np.broadcast_to(planet.contrast, channels) for planet in planets], (-1, *channels))
+    columns = {
+        "id": np.arange(1, len(planets) + 1),
+        "x": x,
+        "y": y,
+        "separation_px": np.hypot(x, y),
+        "separation_mas": np.hypot(x, y) * simulation.pixel_scale_mas,
+        "pa_deg": np.degrees(np.arctan2(-x, y)) % 360,
+        "contrast": contrast if planets else np.empty(0),
+    }
+    meta = {
+        "seed": simulation.seed,
+        "center": list(simulation.center),
+        "pixel_scale_mas": simulation.pixel_scale_mas,
+        "fwhm_px": simulation.fwhm_px,
+        "anamorphism": list(simulation.anamorphism),
+    }
+    return Table(columns, meta=meta)

@@ -1,0 +1,95 @@
+"""Turn a scene into frames, a few at a time so that the work stays in the cache."""
+
+import numpy as np
+
+from .._types import Array
+from .detector import add_noise
+from .optics import FWHM_LAMBDA_OVER_D, Camera, Pupil
+from .scene import Scene
+from .speckles import AMPLITUDE_TO_PHASE, CHROMATIC_SHARE, Screens, jitter
+from .weather import Weather
+
+BATCH_PIXELS = 2**17
+PSF_RADIUS_FWHM = 8
+SMEAR_STEP_FWHM = 0.1
+
+
+class Renderer:
+    """Renders one scene once: the speckles move on with every batch."""
+
+    def __init__(self, scene: Scene, rng: np.random.Generator) -> None:
+        self.scene = scene
+        self.lambda_over_d_px = scene.fwhm_px / FWHM_LAMBDA_OVER_D
+        self.pupil = Pupil(scene.size / self.lambda_over_d_px)
+        weather, common, chromatic, noise = rng.spawn(4)
+        self.weather = Weather.draw(len(scene.angles_deg), weather)
+        self.screens, self.chromatic_screens = (
+            Screens(self.pupil, len(scene.angles_deg), scene.speckle_strength, stream)
+            for stream in (common, chromatic)
+        )
+        self.noise = noise.spawn(len(scene.wavelength_ratios))
+
+    def psfs(self) -> Array:
+        """The unocculted star (wavelength, n, n), free of noise."""
+        ratios = self.scene.wavelength_ratios
+        radius = min(int(np.ceil(PSF_RADIUS_FWHM * self.scene.fwhm_px * ratios.max())), self.scene.size // 2)
+        psfs = []
+        for ratio in ratios.tolist():
+            camera = self._camera(2 * radius + 1, ratio)
+            image = camera.image(self.pupil.unocculted(ratio), np.full((1, 2), radius))[0]
+            psfs.append(self.scene.star_flux * camera.peak * image)
+        return np.array(psfs)
+
+    def fill(self, cube: Array, variance: Array) -> None:
+        """Write the frames and their variances, both (wavelength, frame, y, x)."""
+        batch = max(1, BATCH_PIXELS // self.scene.size**2)
+        for start in range(0, cube.shape[1], batch):
+            frames = slice(start, start + batch)
+            seeing = self.weather.seeing[frames]
+            common = self.screens.advance(seeing)
+            chromatic = self.chromatic_screens.advance(seeing) if len(cube) > 1 else 0
+            for channel, ratio in enumerate(self.scene.wavelength_ratios.tolist()):
+                turn = CHROMATIC_SHARE * float(np.log(ratio))
+                screens = float(np.cos(turn)) * common + float(np.sin(turn)) * chromatic
+                cube[channel, frames] = self._expected(frames, channel, screens)
+                variance[channel, frames] = add_noise(
+                    cube[channel, frames], self.scene.noise_levels[frames], self.noise[channel]
+                )
+
+    def _camera(self, size: int, ratio: float) -> Camera:
+        return Camera(self.pupil, size, self.lambda_over_d_px * ratio, self.scene.anamorphism)
+
+    def _expected(self, frames: slice, channel: int, screens: Array) -> Array:
+        ratio = float(self.scene.wavelength_ratios[channel])
+        camera = self._camera(self.scene.size, ratio)
+        image = self._starlight(camera, frames, ratio, screens)
+        field = self.pupil.unocculted(ratio)
+        for contrast, positions in self._planets(frames, channel) + self._spots(frames, ratio):
+            brightness = (contrast * self.scene.amplitudes[frames]).astype(np.float32)
+            image += brightness[:, None, None] * camera.image(field, positions)
+        return self.scene.star_flux * camera.peak * image
+
+    def _starlight(self, camera: Camera, frames: slice, ratio: float, screens: Array) -> Array:
+        centers, strength = self.scene.centers[frames], self.scene.speckle_strength
+        tilt = jitter(self.pupil, strength**0.5 * self.weather.pointing_lambda_over_d[frames])
+        # A path difference is a smaller phase at a longer wavelength.
+        field = self.pupil.occulted((screens.real + tilt) / ratio, AMPLITUDE_TO_PHASE * screens.imag)
+        halo = self.weather.halo(frames, *camera.offsets(centers))
+        return camera.image(field, centers) + strength / ratio**2 * halo
+
+    def _planets(self, frames: slice, channel: int) -> list[tuple[float, Array]]:
+        """Contrasts and positions (frame, 2); a smeared planet is several fainter ones along its arc."""
+        scene, sources = self.scene, []
+        for x, y, contrast in scene.planets:
+            contrast = contrast[channel] if isinstance(contrast, tuple) else contrast
+            arc_px = np.hypot(x, y) * np.radians(scene.sweep_deg.max())
+            steps = max(1, int(np.ceil(arc_px / (SMEAR_STEP_FWHM * scene.fwhm_px))))
+            for moment in (np.arange(steps) + 0.5) / steps - 0.5:
+                angles = scene.angles_deg[frames] + moment * scene.sweep_deg[frames]
+                sources.append((contrast / steps, scene.on_detector(frames, x, y, angles)))
+        return sources
+
+    def _spots(self, frames: slice, ratio: float) -> list[tuple[float, Array]]:
+        scene = self.scene
+        offsets = scene.spot_offsets(ratio) if scene.spot_contrast else ()
+        return [(scene.spot_contrast, scene.on_detector(frames, x, y, 0.0)) for x, y in offsets]

@@ -1,0 +1,162 @@
+"""Simulate a coronagraphic sequence with known planets."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._types import Array, Position
+from . import arguments
+from .detector import spoil_pixels
+from .optics import DIAMETER_M, FWHM_LAMBDA_OVER_D
+from .render import Renderer
+from .scene import Scene, drifting_centers, parallactic_angles
+from .simulation import Simulation
+
+DEFAULT_WAVELENGTH_UM = 1.6
+MAS_PER_RADIAN = float(np.degrees(1) * 3.6e6)
+
+
+def simulate(
+    *,
+    n_frames: int = 64,
+    size: int = 101,
+    rotation_deg: float = 50.0,
+    fwhm_px: float = 4.0,
+    planets: Iterable[Sequence[Any]] = (),
+    wavelengths_um: ArrayLike | None = None,
+    seed: int | None = None,
+    angles_deg: ArrayLike | None = None,
+    star_flux: float = 1e7,
+    speckle_strength: float = 1.0,
+    drift_px: float = 0.0,
+    anamorphism: Position = (1.0, 1.0),
+    bad_pixel_share: float = 0.0,
+    fading: float = 0.0,
+    uneven_noise: float = 0.0,
+    spot_contrast: float = 0.0,
+    smearing: float = 0.0,
+) -> Simulation:
+    """Simulate an hour of pupil-tracking coronagraphic frames by Fourier optics.
+
+    Parameters
+    ----------
+    n_frames, size : int
+        The number of frames, and their side in pixels. The star is at ``size // 2``.
+    rotation_deg : float
+        The last frame's angle less the first's. The field turns fastest at transit.
+    fwhm_px : float
+        The PSF's width at the shortest wavelength; at least 2.1, which is Nyquist sampling.
+    planets : list of (x, y, contrast)
+        Sky offsets in pixels, north up and east left, and the flux ratio: one, or one a channel.
+    wavelengths_um : (wavelength,) array, optional
+        With these the cube is (wavelength, frame, y, x); without, (frame, y, x).
+    seed : int, optional
+        One seed gives the same speckles and noise whatever the planets and the options from
+        `drift_px` on. Without one, a seed is drawn and recorded.
+    angles_deg : (frame,) array, optional
+        Explicit angles, such as a space telescope's rolls, in place of `n_frames` and `rotation_deg`.
+    star_flux : float
+        Electrons from the unocculted star in each frame and channel.
+    speckle_strength : float
+        Multiplies the intensity of the speckles, the jitter's leak and the halos.
+    drift_px : float
+        How far the whole image drifts across the detector.
+    anamorphism : (sx, sy)
+        An offset from the star is multiplied by these to land on the detector.
+    bad_pixel_share : float
+        The share of the pixels that are bad: half hot, half dead.
+    fading : float
+        The share of their light that planets and satellite spots have lost by the last frame.
+    uneven_noise : float
+        The scatter between frames of the natural logarithm of the noise level.
+    spot_contrast : float
+        The contrast of each of four satellite spots.
+    smearing : float
+        The share of the rotation between frames that happens during the exposure.
+
+    Returns
+    -------
+    Simulation
+        The cube, its side data and the truth.
+    """
+    seed = secrets.randbits(32) if seed is None else arguments.whole_number("seed", seed, 0)
+    size = arguments.whole_number("size", size, 16, 2048)
+    angles = _angles(n_frames, rotation_deg, angles_deg)
+    wavelengths = None if wavelengths_um is None else arguments.wavelengths(wavelengths_um)
+    bands = np.array([DEFAULT_WAVELENGTH_UM]) if wavelengths is None else wavelengths
+    cube, variance = _allocate(len(bands), len(angles), size)
+    bad_pixel_share = arguments.number("bad_pixel_share", bad_pixel_share, 0, 0.5)
+    light, drift, levels, defects = np.random.default_rng(seed).spawn(4)
+    center = (float(size // 2), float(size // 2))
+    scene = Scene(
+        size=size,
+        fwhm_px=arguments.number("fwhm_px", fwhm_px, 2.1, size / 4),
+        wavelength_ratios=bands / bands.min(),
+        angles_deg=angles,
+        sweep_deg=arguments.number("smearing", smearing, 0, 1) * _step_deg(angles),
+        centers=drifting_centers(
+            center, len(angles), arguments.number("drift_px", drift_px, 0, size / 4), drift
+        ),
+        anamorphism=arguments.anamorphism(anamorphism),
+        amplitudes=np.linspace(1, 1 - arguments.number("fading", fading, 0, 1), len(angles)),
+        planets=arguments.planets(planets, len(bands), size),
+        spot_contrast=arguments.number("spot_contrast", spot_contrast, 0, 1),
+        star_flux=arguments.number("star_flux", star_flux, 1, 1e20),
+        speckle_strength=arguments.number("speckle_strength", speckle_strength, 0, 100),
+        noise_levels=levels.lognormal(0, arguments.number("uneven_noise", uneven_noise, 0, 3), len(angles)),
+    )
+    renderer = Renderer(scene, light)
+    renderer.fill(cube, variance)
+    bad_pixels = spoil_pixels(cube, bad_pixel_share, defects)
+    channels = 0 if wavelengths is None else slice(None)
+    spots = np.array([scene.spot_offsets(ratio) for ratio in scene.wavelength_ratios])
+    return Simulation(
+        cube=cube[channels],
+        angles_deg=angles,
+        psf=renderer.psfs()[channels],
+        center=center,
+        centers=scene.centers,
+        amplitudes=scene.amplitudes,
+        variance=variance[channels],
+        bad_pixels=bad_pixels,
+        anamorphism=scene.anamorphism,
+        sweep_deg=scene.sweep_deg,
+        spot_offsets=spots[channels] if scene.spot_contrast else None,
+        wavelengths_um=wavelengths,
+        fwhm_px=scene.fwhm_px,
+        pixel_scale_mas=_pixel_scale_mas(float(bands.min()), scene.fwhm_px),
+        planets=scene.planets,
+        seed=seed,
+    )
+
+
+def _angles(n_frames: int, rotation_deg: float, angles_deg: ArrayLike | None) -> Array:
+    if angles_deg is not None:
+        return arguments.angles(angles_deg)
+    return parallactic_angles(
+        arguments.whole_number("n_frames", n_frames, 2, 10**6),
+        arguments.number("rotation_deg", rotation_deg, -360, 360),
+    )
+
+
+def _step_deg(angles_deg: Array) -> Array:
+    return np.abs(np.gradient(np.unwrap(angles_deg, period=360)))
+
+
+def _pixel_scale_mas(wavelength_um: float, fwhm_px: float) -> float:
+    return FWHM_LAMBDA_OVER_D * wavelength_um * 1e-6 / DIAMETER_M * MAS_PER_RADIAN / fwhm_px
+
+
+def _allocate(n_channels: int, n_frames: int, size: int) -> tuple[Array, Array]:
+    shape = (n_channels, n_frames, size, size)
+    try:
+        return np.empty(shape, np.float32), np.empty(shape, np.float32)
+    except MemoryError as error:
+        raise InputError(
+            f"A cube of shape {shape} and its variances need {8e-9 * n_channels * n_frames * size**2:.0f} GB,"
+            " more than this machine has. Ask for fewer or smaller frames."
+        ) from error

@@ -1,0 +1,118 @@
+"""A simulated sequence with its truth."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._types import Array, Position
+from .scene import Planet
+
+if TYPE_CHECKING:
+    from .._input.observation import Observation
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulation:
+    """What `simulate` made. Its arrays are read-only.
+
+    Attributes
+    ----------
+    cube, variance : ([wavelength,] frame, y, x) float32 arrays
+        Electrons above the background, and the true variance of their photon and read noise.
+    angles_deg, sweep_deg : (frame,) arrays
+        The angle at mid-exposure, and the rotation during the exposure.
+    psf : ([wavelength,] n, n) array
+        The unocculted star in the cube's units, on the middle pixel.
+    center : (x, y)
+        The star's mean position.
+    centers : (frame, 2) array
+        Its position in each frame.
+    amplitudes : (frame,) array
+        What multiplies the contrast of planets and satellite spots in each frame.
+    bad_pixels : (y, x) bool array
+    spot_offsets : ([wavelength,] 4, 2) array or None
+        The satellite spots' (x, y) from the star, before anamorphism.
+    fwhm_px : float
+        At the shortest wavelength.
+    planets : tuple of (x, y, contrast)
+    """
+
+    cube: Array
+    angles_deg: Array
+    psf: Array
+    center: Position
+    centers: Array
+    amplitudes: Array
+    variance: Array
+    bad_pixels: Array
+    anamorphism: Position
+    sweep_deg: Array
+    spot_offsets: Array | None
+    wavelengths_um: Array | None
+    fwhm_px: float
+    pixel_scale_mas: float
+    planets: tuple[Planet, ...]
+    seed: int
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.cube.shape))
+        rotation = np.ptp(self.angles_deg)
+        return f"<Simulation: {shape}, {rotation:.1f} deg, {len(self.planets)} planet(s), seed {self.seed}>"
+
+    def observation(self, **overrides: Any) -> "Observation":
+        """The sequence as an `Observation` with the true geometry.
+
+        Parameters
+        ----------
+        **overrides
+            Arguments of `Observation` to add or replace; None leaves one out, as in ``centers=None``.
+            ``variance=True`` gives the true variances, which are otherwise left out.
+        """
+        from .._input.observation import Observation
+
+        given = {"cube": self.cube, "pixel_scale_mas": self.pixel_scale_mas, **self._side_arrays()}
+        if self.anamorphism != (1, 1):
+            given["anamorphism"] = self.anamorphism
+        if "center" in overrides:
+            given.pop("centers", None)
+        given |= overrides
+        if given.get("centers") is None:
+            given.setdefault("center", self.center)
+        if isinstance(given.get("variance"), bool):
+            given["variance"] = self.variance if given["variance"] else None
+        return Observation(**{name: value for name, value in given.items() if value is not None})
+
+    def save(self, folder: str | PathLike[str], overwrite: bool = False) -> Path:
+        """Write the cube, its side files and ``truth.ecsv``, and return the folder.
+
+        Parameters
+        ----------
+        folder : path
+            Made if it is missing.
+        overwrite : bool
+            Whether to replace a simulation that is already there.
+        """
+        from .files import save
+
+        return save(self, self._side_arrays() | {"variance": self.variance}, Path(folder), overwrite)
+
+    def _side_arrays(self) -> dict[str, Array]:
+        """The arrays that say something, by the names that `Observation` gives them."""
+        arrays = {
+            "angles": self.angles_deg,
+            "psf": self.psf,
+            "wavelengths": self.wavelengths_um,
+            "centers": self.centers if (self.centers != self.center).any() else None,
+            "amplitudes": self.amplitudes if (self.amplitudes != 1).any() else None,
+            "bad_pixels": self.bad_pixels if self.bad_pixels.any() else None,
+            "sweep_deg": self.sweep_deg if self.sweep_deg.any() else None,
+        }
+        return {name: array for name, array in arrays.items() if array is not None}
