@@ -13,12 +13,14 @@ _HOME = {
     "InputError": "_errors",
     "Observation": "_input.observation",
     "ReferenceGeometry": "_settings",
+    "Run": "_results.run",
     "Search": "_results.search",
     "TrapfitWarning": "_errors",
     "Uncertainties": "_settings",
     "characterize": "_inference.characterize",
     "characterize_all": "_inference.characterize",
     "detect": "_search.detect",
+    "load": "_output.folder",
     "simulate": "_simulation.sequence",
 }
 

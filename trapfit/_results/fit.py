@@ -1,15 +1,27 @@
 """The result of characterizing one candidate."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._files import PathLike
 from .._settings import Settings, Uncertainties
 from .._types import Array
+from . import tables, text
 from .flags import Flag
+from .frozen import Immutable, freeze
+from .sky import median_and_error, with_sky_coordinates
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Chain:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Chain(Immutable):
     """Equally weighted posterior samples of one sampler.
 
     Attributes
@@ -31,9 +43,12 @@ class Chain:
     converged: bool
     diagnostics: Mapping[str, float]
 
+    def __repr__(self) -> str:
+        return f"<Chain of {len(self.total['x'])} samples: {text.chain_line(self)}>"
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Spectrum:
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Spectrum(Immutable):
     """Contrast against wavelength.
 
     Attributes
@@ -51,13 +66,49 @@ class Spectrum:
     statistical_covariance: Array
     template_ln_bayes_factors: Mapping[str, float]
 
+    @property
+    def contrast_err(self) -> Array:
+        """The (wavelength,) total errors. Channels are correlated: fit models with `covariance`."""
+        return np.sqrt(np.diag(self.covariance))
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Fit:
+    @property
+    def correlation(self) -> Array:
+        """The (wavelength, wavelength) correlation matrix of the total errors."""
+        return self.covariance / np.outer(self.contrast_err, self.contrast_err)
+
+    @property
+    def table(self) -> Table:
+        """The spectrum, with the columns of ``spectrum.ecsv``."""
+        return tables.as_table(tables.spectrum_columns(self))
+
+    def __repr__(self) -> str:
+        reach = f"{self.wavelength_um.min():.4g} to {self.wavelength_um.max():.4g} um"
+        return f"<Spectrum of {text.counted(self.contrast.size, 'channel')}, {reach}>"
+
+
+def _quoted(name: str, meaning: str) -> tuple[Any, Any]:
+    """Properties for a quantity's posterior median and its total error."""
+
+    def part(fit: Fit, index: int) -> float | None:
+        samples = fit._total.get(name)
+        return None if samples is None else median_and_error(samples)[index]
+
+    return (
+        property(lambda fit: part(fit, 0), doc=f"{meaning}: the posterior median."),
+        property(lambda fit: part(fit, 1), doc=f"Total error of `{name}`: half its 16 to 84% interval."),
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Immutable):
     """Posterior, evidence and verdict for one candidate.
 
     Attributes
     ----------
+    x, y, contrast, separation_px, pa_deg : float
+        Posterior medians. Each has a total error, such as `x_err`: half the 16 to 84% interval.
+    separation_mas, ra_offset_mas, dec_offset_mas : float or None
+        The same, with a pixel scale.
     chains : mapping of str to Chain
         By sampler: ``emcee``, ``dynesty`` or both.
     snr : float
@@ -114,3 +165,78 @@ class Fit:
     # For the diagnostic figure: data, model, residual are (y, x) S/N stamps on the sky, whose pixel centres
     # lie at stamp_x and stamp_y; frame_snr and frame_model are (frame,) shares that sum to the S/N.
     _diagnostics: Mapping[str, Array]
+
+    x, x_err = _quoted("x", "Offset from the star in pixels, to the west")
+    y, y_err = _quoted("y", "Offset from the star in pixels, to the north")
+    contrast, contrast_err = _quoted("contrast", "Multiple of the scaled PSF")
+    separation_px, separation_px_err = _quoted("separation_px", "Distance from the star")
+    pa_deg, pa_deg_err = _quoted("pa_deg", "Position angle east of north, from 0 to 360")
+    separation_mas, separation_mas_err = _quoted("separation_mas", "Distance from the star")
+    ra_offset_mas, ra_offset_mas_err = _quoted("ra_offset_mas", "Offset to the east")
+    dec_offset_mas, dec_offset_mas_err = _quoted("dec_offset_mas", "Offset to the north")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["_settings"] = replace(self._settings, templates=freeze(self._settings.templates))
+
+    @property
+    def _sampler(self) -> str:
+        """The sampler whose numbers are quoted."""
+        return "emcee" if "emcee" in self.chains else "dynesty"
+
+    @property
+    def _total(self) -> dict[str, Array]:
+        return with_sky_coordinates(self.chains[self._sampler].total, self.pixel_scale_mas)
+
+    @property
+    def settings(self) -> Settings:
+        """The options of the noise model and of the search behind the evidence."""
+        return self._settings
+
+    @property
+    def samples(self) -> Table:
+        """Equally weighted samples with total errors, from emcee if it ran, else from dynesty.
+
+        ``pa_deg`` has no jump at north, so its tails may pass 0 or 360.
+        """
+        return tables.as_table(self._total)
+
+    @property
+    def statistical_errors(self) -> dict[str, float]:
+        """Errors from the data's noise alone, by the name of the quantity, such as ``"pa_deg"``."""
+        columns = with_sky_coordinates(self.chains[self._sampler].statistical, self.pixel_scale_mas)
+        return {name: median_and_error(samples)[1] for name, samples in columns.items()}
+
+    @property
+    def raised_flags(self) -> tuple[str, ...]:
+        """Names of the vetting checks that the candidate failed."""
+        return tuple(flag.name for flag in self.flags if flag.raised)
+
+    def summary(self) -> str:
+        """The verdict, the measurements and the evidence, as text."""
+        return text.fit_summary(self)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = True) -> None:
+        """Write the posterior and tables to a folder, from which `trapfit.load` gives this fit back.
+
+        Parameters
+        ----------
+        folder : path
+            Made if it is missing.
+        overwrite : bool
+            Whether to replace a result that is there.
+        figures : bool
+            Whether to write the figures and ``report.html`` too.
+        """
+        from .._output.folder import save
+        from .run import Run
+
+        save(Run(fits=(self,)), folder, kind="fit", overwrite=overwrite, figures=figures)
+
+    def __repr__(self) -> str:
+        _, verdict, separation, angle, contrast, *_ = text.companion_rows([self])[1]
+        unit = "px" if self.pixel_scale_mas is None else "mas"
+        return (
+            f"<Fit of candidate {self.id} of {self.name!r}: {verdict}, {separation} {unit}, "
+            f"PA {angle} deg, contrast {contrast}, ln B {self.ln_bayes_factor:.1f}>"
+        )

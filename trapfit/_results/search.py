@@ -1,14 +1,25 @@
 """The result of a search."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from .._files import PathLike
 from .._settings import Settings
 from .._types import Array
+from . import tables, text
+from .frozen import Immutable, freeze
+from .sky import position_angle
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class Source(Immutable):
     """A point source that the search fitted and took out of the data; one contrast a channel."""
 
     x: float
@@ -16,8 +27,8 @@ class Source:
     contrasts: tuple[float, ...]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Field:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Field(Immutable):
     """What a fit needs to know of the search that found its candidate.
 
     Attributes
@@ -37,9 +48,16 @@ class Field:
     nulls: Mapping[str, Array]
     fingerprint: str
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["settings"] = replace(self.settings, templates=freeze(self.settings.templates))
 
-@dataclass(frozen=True, kw_only=True)
-class Candidate:
+    def __repr__(self) -> str:
+        return f"<Field: {self.settings.model} model, {text.counted(len(self.sources), 'source')} removed>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Candidate(Immutable):
     """A peak of the S/N map.
 
     Attributes
@@ -59,9 +77,25 @@ class Candidate:
     snr: float
     _field: Field | None = field(default=None, repr=False, compare=False)
 
+    @property
+    def separation_px(self) -> float:
+        """Distance from the star."""
+        return math.hypot(self.x, self.y)
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Search:
+    @property
+    def pa_deg(self) -> float:
+        """Position angle, east of north, from 0 to 360."""
+        return float(position_angle(self.x, self.y))
+
+    def __repr__(self) -> str:
+        return (
+            f"Candidate(id={self.id}, x={self.x:.2f}, y={self.y:.2f}, "
+            f"contrast={self.contrast:.3g}, snr={self.snr:.1f})"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Search(Immutable):
     """Maps, candidates and limits. Maps are (y, x), odd-sized, with the star on the middle pixel.
 
     Attributes
@@ -92,3 +126,42 @@ class Search:
     # 5-sigma limits: separation_px, contrast, contrast_p16, contrast_p84, contrast_corrected
     _limits: Mapping[str, Array]
     _field: Field
+
+    @property
+    def settings(self) -> Settings:
+        """The options of the search, with its range filled in."""
+        return self._field.settings
+
+    @property
+    def candidate_table(self) -> Table:
+        """The candidates, with the columns of ``candidates.ecsv``."""
+        return tables.as_table(tables.candidate_columns(self))
+
+    @property
+    def contrast_curve(self) -> Table:
+        """5-sigma limits against separation, with the columns of ``contrast_curve.ecsv``."""
+        return tables.as_table(tables.limit_columns(self))
+
+    def summary(self) -> str:
+        """The candidates and the depth, as a few lines of text."""
+        return text.search_summary(self)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = False) -> None:
+        """Write the maps and tables to a folder, from which `trapfit.load` gives this search back.
+
+        Parameters
+        ----------
+        folder : path
+            Made if it is missing.
+        overwrite : bool
+            Whether to replace a result that is there.
+        figures : bool
+            Whether to write the figures and ``report.html`` too.
+        """
+        from .._output.folder import save
+        from .run import Run
+
+        save(Run(search=self), folder, kind="search", overwrite=overwrite, figures=figures)
+
+    def __repr__(self) -> str:
+        return f"<Search of {self.name!r}: {text.search_headline(self)}>"

@@ -1,0 +1,100 @@
+"""``detection.fits`` and ``posterior.fits``, each of which holds its result whole."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._files import PathLike, atomic_write
+from .._results.fit import Chain, Fit, Spectrum
+from .._results.search import Search
+from .._results.sky import with_sky_coordinates
+from .._results.tables import unit_of
+from .record import Archive, header_text, read_record
+
+DETECTION = "detection.fits"
+POSTERIOR = "posterior.fits"
+
+_DIAGNOSTIC_CARDS = {
+    "autocorrelation_time": ("TAU", "autocorrelation time, in steps"),
+    "effective_samples": ("NEFF", "effective samples"),
+    "ln_z": ("LNZ", "log evidence, relative to no planet"),
+    "ln_z_err": ("LNZERR", "its error"),
+}
+
+
+def write_search(search: Search, folder: PathLike) -> None:
+    """Write ``detection.fits`` alone into a folder, atomically, in place of any that is there."""
+    archive, wcs = Archive(search.name), _offset_wcs(search)
+    for name in ("contrast", "raw_sigma", "sigma", "snr", "channel_contrast", "channel_sigma"):
+        if (image := getattr(search, name)) is not None:
+            archive.add_image(name.upper(), image, wcs)
+    if search.wavelengths_um is not None:
+        archive.add_image("WAVELENGTH", search.wavelengths_um, {"BUNIT": "um"})
+    for number, (template, image) in enumerate(search.template_snr.items(), start=1):
+        archive.add_image(f"TEMPLATE_SNR_{number}", image, wcs | {"TEMPLATE": header_text(template)})
+    _write(archive, search, Path(folder) / DETECTION)
+
+
+def read_search(folder: PathLike) -> Search:
+    """The search in a folder's ``detection.fits``, with candidates that can be characterized."""
+    search = read_record(Path(folder) / DETECTION, Search)
+    return replace(search, candidates=tuple(replace(c, _field=search._field) for c in search.candidates))
+
+
+def write_fit(fit: Fit, folder: PathLike) -> None:
+    """Write ``posterior.fits`` alone into a folder, atomically, in place of any that is there."""
+    archive = Archive(fit.name)
+    for sampler, chain in fit.chains.items():
+        columns = with_sky_coordinates(chain.total, fit.pixel_scale_mas) | dict(chain.total)
+        columns |= {f"{name}_stat": samples for name, samples in chain.statistical.items()}
+        units = {name: unit_of(name) for name in columns}
+        archive.add_table(sampler.upper(), columns, units, _chain_cards(chain))
+    _write(archive, fit, Path(folder) / POSTERIOR)
+
+
+def read_fit(folder: PathLike) -> Fit:
+    """The fit in a folder's ``posterior.fits``."""
+    return read_record(Path(folder) / POSTERIOR, Fit)
+
+
+def write_covariance(spectrum: Spectrum, path: Path) -> None:
+    hdus = [
+        fits.PrimaryHDU(np.array(spectrum.covariance)),
+        fits.ImageHDU(np.array(spectrum.statistical_covariance), name="STATISTICAL"),
+        fits.ImageHDU(np.array(spectrum.wavelength_um), fits.Header({"BUNIT": "um"}), name="WAVELENGTH"),
+    ]
+    with open(path, "wb") as file:
+        fits.HDUList(hdus).writeto(file)
+
+
+def _write(archive: Archive, result: Search | Fit, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as temporary:
+        archive.write(result, temporary)
+
+
+def _offset_wcs(search: Search) -> dict[str, Any]:
+    """Linear offsets from the star: RA and Dec in mas, or x and y in pixels without a scale."""
+    scale = search.pixel_scale_mas
+    axes = [("XOFFSET", 1.0), ("YOFFSET", 1.0)] if scale is None else [("RAOFF", -scale), ("DECOFF", scale)]
+    cards: dict[str, Any] = {}
+    for axis, (name, step) in enumerate(axes, start=1):
+        cards[f"CTYPE{axis}"] = name
+        cards[f"CUNIT{axis}"] = "pixel" if scale is None else "mas"
+        cards[f"CRPIX{axis}"] = (search.snr.shape[-axis] // 2 + 1.0, "the star; FITS counts from 1")
+        cards[f"CRVAL{axis}"] = 0.0
+        cards[f"CDELT{axis}"] = float(step)
+    return cards | {"FWHM": (float(search.fwhm_px), "of the PSF, in pixels")}
+
+
+def _chain_cards(chain: Chain) -> dict[str, Any]:
+    cards: dict[str, Any] = {"WALKERS": (chain.walkers, "rows are ordered (step, walker)")}
+    cards["CONVERGE"] = (chain.converged, "whether the sampler converged")
+    for name, (key, comment) in _DIAGNOSTIC_CARDS.items():
+        if math.isfinite(value := chain.diagnostics.get(name, math.nan)):
+            cards[key] = (value, comment)
+    return cards

@@ -1,0 +1,90 @@
+"""Saving a result to a folder, and loading it again."""
+
+from pathlib import Path
+
+from .._errors import InputError
+from .._files import PathLike
+from .._results import tables
+from .._results.fit import Fit
+from .._results.run import Run
+from .._results.search import Search
+from .archives import DETECTION, POSTERIOR, read_fit, read_search, write_covariance, write_fit, write_search
+from .ecsv import write_ecsv
+from .manifest import read_manifest, write_manifest
+from .record import damaged
+from .swap import MANIFEST, locate, locked, own_files, refuse_to_replace, replacing
+
+__all__ = ["load", "read_fit", "read_search", "refuse_to_replace", "save", "write_fit", "write_search"]
+
+
+def save(run: Run, folder: PathLike, *, kind: str, overwrite: bool, figures: bool) -> None:
+    """Write a run's files. `kind` is what `load` is to give back: ``run``, ``search`` or ``fit``."""
+    with replacing(Path(folder), overwrite=overwrite) as staging:
+        if run.search is not None:
+            _write_search_files(run.search, staging)
+        for fit in run.fits:
+            _write_fit_files(fit, staging / f"candidate_{fit.id}")
+        # An empty table says that nothing was found, which is untrue of candidates that were not fitted.
+        if run.fits or not run.candidates:
+            write_ecsv(staging / "companions.ecsv", run._companion_columns())
+        write_manifest(staging / MANIFEST, run, kind=kind, files=own_files(staging))
+
+
+def _write_search_files(search: Search, folder: Path) -> None:
+    write_search(search, folder)
+    write_ecsv(folder / "candidates.ecsv", tables.candidate_columns(search))
+    write_ecsv(folder / "contrast_curve.ecsv", tables.limit_columns(search))
+
+
+def _write_fit_files(fit: Fit, folder: Path) -> None:
+    write_fit(fit, folder)
+    if fit.spectrum is not None:
+        write_ecsv(folder / "spectrum.ecsv", tables.spectrum_columns(fit.spectrum))
+        write_covariance(fit.spectrum, folder / "spectrum_covariance.fits")
+
+
+def load(folder: PathLike) -> Run | Search | Fit:
+    """Read a saved result. Nothing is unpickled, and nothing in the folder changes.
+
+    Parameters
+    ----------
+    folder : path
+        Written by a command or by a result's ``save``, or one of its ``candidate_<id>`` folders.
+
+    Returns
+    -------
+    Run, Search or Fit
+        What was saved. A command saves a `Run`; a ``candidate_<id>`` folder holds a `Fit`.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no complete result, a damaged one, or one in a newer format.
+    """
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the folder that the result was saved to.")
+    with locked(folder):
+        if locate(folder, MANIFEST).exists():
+            return _load_listed(folder)
+        if (folder / POSTERIOR).exists():
+            return read_fit(folder)
+    raise InputError(
+        f"{folder} holds no finished result: it has no {MANIFEST}. "
+        "Give the folder that the result was saved to, or repeat the run."
+    )
+
+
+def _load_listed(folder: Path) -> Run | Search | Fit:
+    path = locate(folder, MANIFEST)
+    manifest = read_manifest(path)
+    search = read_search(locate(folder, DETECTION).parent) if DETECTION in manifest["files"] else None
+    posteriors = (locate(folder, f"candidate_{fit['id']}/{POSTERIOR}") for fit in manifest["fits"])
+    fits = tuple(read_fit(posterior.parent) for posterior in posteriors)
+    if manifest["kind"] == "run" and (search or fits):
+        return Run(search=search, fits=fits, provenance=manifest["provenance"])
+    if manifest["kind"] == "search" and search:
+        return search
+    if manifest["kind"] == "fit" and fits:
+        return fits[0]
+    raise damaged(path, f"it lists no files for a result of the kind {manifest['kind']!r}")

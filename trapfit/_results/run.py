@@ -1,0 +1,91 @@
+"""A search and the fits of its candidates, together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from .._files import PathLike
+from . import tables, text
+from .fit import Fit
+from .frozen import Immutable
+from .search import Candidate, Search
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Run(Immutable):
+    """All that was found in one observation.
+
+    Attributes
+    ----------
+    search : Search or None
+        None if only given positions were fitted.
+    fits : tuple of Fit
+        Empty if nothing was characterized.
+    provenance : mapping
+        How the run came about, in values that JSON can hold. The command line records ``command``,
+        ``options`` and ``inputs``.
+    """
+
+    search: Search | None = None
+    fits: tuple[Fit, ...] = ()
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ids = [fit.id for fit in self.fits]
+        if self.search is None and not ids:
+            raise InputError("The run is empty. Give it a search, fits, or both.")
+        if len(set(ids)) < len(ids):
+            raise InputError(
+                f"The fits have the ids {ids}, and each needs its own. Fit the positions together with "
+                "characterize_all, or renumber one with dataclasses.replace(fit, id=...)."
+            )
+
+    @property
+    def name(self) -> str:
+        """The target's name."""
+        return (self.search or self.fits[0]).name
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The search's candidates, strongest first; empty without a search."""
+        return self.search.candidates if self.search else ()
+
+    @property
+    def companions(self) -> Table:
+        """One row a fit, whatever its verdict, with the columns of ``companions.ecsv``."""
+        return tables.as_table(self._companion_columns())
+
+    def _companion_columns(self) -> tables.Columns:
+        scale = (self.search or self.fits[0]).pixel_scale_mas
+        return tables.companion_columns(self.fits, in_mas=scale is not None)
+
+    def summary(self) -> str:
+        """The verdicts and their reasons, or the candidates if there are no fits, as text."""
+        return text.run_summary(self)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool | None = None) -> None:
+        """Write every output file to a folder, from which `trapfit.load` gives this run back.
+
+        Parameters
+        ----------
+        folder : path
+            Made if it is missing. Files that trapfit does not write are left alone.
+        overwrite : bool
+            Whether to replace a result that is there. It stays whole until the new one is complete.
+        figures : bool, optional
+            Whether to write the figures and ``report.html``. By default, only if there are fits.
+        """
+        from .._output.folder import save
+
+        figures = bool(self.fits) if figures is None else figures
+        save(self, folder, kind="run", overwrite=overwrite, figures=figures)
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.name!r}: {text.run_headline(self)}>"

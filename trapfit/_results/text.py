@@ -1,0 +1,176 @@
+"""Results in words, for terminals and pages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .sky import median_and_error
+
+if TYPE_CHECKING:
+    from .fit import Chain, Fit
+    from .run import Run
+    from .search import Search
+
+Rows = list[tuple[str, ...]]
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that a name cannot steer a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def rounded(value: float, error: float) -> tuple[str, str, int]:
+    """Value and error to two digits of the error, and the power of ten that both are in units of."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.4g}", f"{error:.2g}", 0
+    power = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -2 <= power <= 4 else power
+    value, error = value / 10.0**power, error / 10.0**power
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    return f"{value:.{decimals}f}", f"{error:.{decimals}f}", power
+
+
+def plus_minus(value: float, error: float) -> str:
+    shown, shown_error, power = rounded(value, error)
+    return f"({shown} +- {shown_error})e{power}" if power else f"{shown} +- {shown_error}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
+    return "\n".join(f"  {line.rstrip()}" for line in lines)
+
+
+def search_headline(search: Search) -> str:
+    settings = search.settings
+    separations = search._limits["separation_px"]
+    reach = f" from {separations.min():.3g} to {separations.max():.3g} px" if separations.size else ""
+    found = counted(len(search.candidates), "candidate")
+    return f"{found} above S/N {settings.threshold:g}{reach} ({settings.model} model)"
+
+
+def candidate_rows(search: Search) -> Rows:
+    scale, unit = _scale_and_unit(search)
+    rows: Rows = [("id", "x (px)", "y (px)", f"separation ({unit})", "PA (deg)", "contrast", "S/N")]
+    for c in search.candidates:
+        place = (f"{c.x:.2f}", f"{c.y:.2f}", f"{c.separation_px * scale:.1f}", f"{c.pa_deg:.1f}")
+        rows.append((str(c.id), *place, f"{c.contrast:.3g}", f"{c.snr:.1f}"))
+    return rows
+
+
+def limits_line(search: Search) -> str:
+    """The corrected limit at the inner edge, the middle and the outer edge of the search."""
+    scale, unit = _scale_and_unit(search)
+    separations, limits = search._limits["separation_px"], search._limits["contrast_corrected"]
+    known = np.flatnonzero(np.isfinite(limits))
+    if not known.size:
+        return "5-sigma contrast limit: not measured"
+    shown = np.unique(known[[0, known.size // 2, -1]])
+    points = (f"{limits[i]:.3g} at {round(separations[i] * scale, 1):g} {unit}" for i in shown)
+    return f"5-sigma contrast limit: {', '.join(points)}"
+
+
+def _scale_and_unit(search: Search) -> tuple[float, str]:
+    return (1.0, "px") if search.pixel_scale_mas is None else (search.pixel_scale_mas, "mas")
+
+
+def search_summary(search: Search) -> str:
+    table = [aligned(candidate_rows(search))] if search.candidates else []
+    return "\n".join([_titled(search.name, search_headline(search)), *table, limits_line(search)])
+
+
+_LABELS = {
+    "separation_mas": "separation (mas)",
+    "separation_px": "separation (px)",
+    "pa_deg": "position angle (deg)",
+    "contrast": "contrast",
+    "ra_offset_mas": "RA offset (mas)",
+    "dec_offset_mas": "Dec offset (mas)",
+    "x": "x (px)",
+    "y": "y (px)",
+}
+
+
+def measurement_rows(fit: Fit) -> Rows:
+    rows: Rows = [("", "median +- total error", "statistical error")]
+    for name, label in _LABELS.items():
+        if name in fit.statistical_errors:
+            value, error = median_and_error(fit._total[name])
+            _, statistical, power = rounded(value, fit.statistical_errors[name])
+            rows.append((label, plus_minus(value, error), f"{statistical}e{power}" if power else statistical))
+    return rows
+
+
+def evidence_rows(fit: Fit) -> Rows:
+    rows: Rows = [
+        ("S/N", f"{fit.snr:.1f}"),
+        ("ln Bayes factor", _ln_bayes_factor(fit)),
+        ("prior", fit.prior),
+        ("false-alarm probability", f"{fit.false_alarm_probability:.2g} ({fit.false_alarm_note})"),
+    ]
+    if fit.verdict != "detected":
+        rows.append(("95% upper limit on contrast", f"{fit.contrast_upper_limit:.3g}"))
+    if fit.fitted_with:
+        rows.append(("fitted jointly with", ", ".join(f"candidate {other}" for other in fit.fitted_with)))
+    rows.append(("flags", ", ".join(fit.raised_flags) or "none"))
+    return rows + [(sampler, chain_line(chain)) for sampler, chain in fit.chains.items()]
+
+
+def chain_line(chain: Chain) -> str:
+    parts = ["converged" if chain.converged else "NOT converged"]
+    for key, form in (
+        ("effective_samples", "{:.0f} effective samples"),
+        ("autocorrelation_time", "autocorrelation time {:.1f} steps"),
+    ):
+        if key in chain.diagnostics:
+            parts.append(form.format(chain.diagnostics[key]))
+    return ", ".join(parts)
+
+
+def _ln_bayes_factor(fit: Fit) -> str:
+    return f"{fit.ln_bayes_factor:.1f} +- {fit.ln_bayes_factor_err:.1f}"
+
+
+def fit_summary(fit: Fit) -> str:
+    headline = _titled(fit.name, f"candidate {fit.id} is {fit.verdict}. {fit.reason}")
+    return "\n".join([headline, aligned(measurement_rows(fit)), "", aligned(evidence_rows(fit))])
+
+
+def companion_rows(fits: Sequence[Fit]) -> Rows:
+    unit = "mas" if all(fit.pixel_scale_mas is not None for fit in fits) else "px"
+    rows: Rows = [("id", "verdict", f"separation ({unit})", "PA (deg)", "contrast", "S/N", "ln B", "flags")]
+    for fit in fits:
+        names = (f"separation_{unit}", "pa_deg", "contrast")
+        measured = (plus_minus(*median_and_error(fit._total[name])) for name in names)
+        evidence = (f"{fit.snr:.1f}", _ln_bayes_factor(fit), ", ".join(fit.raised_flags) or "none")
+        rows.append((str(fit.id), fit.verdict, *measured, *evidence))
+    return rows
+
+
+def run_headline(run: Run) -> str:
+    if not run.fits:
+        return search_headline(run.search) if run.search else "no fits"
+    verdicts = [fit.verdict for fit in run.fits]
+    kinds = (kind for kind in ("detected", "ambiguous", "rejected") if kind in verdicts)
+    tally = ", ".join(f"{verdicts.count(kind)} {kind}" for kind in kinds)
+    return f"{counted(len(verdicts), 'candidate')} fitted: {tally}"
+
+
+def run_summary(run: Run) -> str:
+    if not run.fits:
+        return search_summary(run.search) if run.search else run_headline(run)
+    lines = [_titled(run.name, run_headline(run)), aligned(companion_rows(run.fits))]
+    lines += [f"Candidate {fit.id} is {fit.verdict}. {fit.reason}" for fit in run.fits]
+    return "\n".join(lines + ([limits_line(run.search)] if run.search else []))
+
+
+def _titled(name: str, sentence: str) -> str:
+    return f"{printable(name)}: {sentence}" if name else sentence
