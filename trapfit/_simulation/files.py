@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .simulation import Simulation
 
 TRUTH = "truth.ecsv"
-UNITS = {"cube": "electron", "psf": "electron", "angles": "deg", "sweep_deg": "deg", "wavelengths": "um"}
+UNITS = {"cube": "electron", "psf": "electron", "angles": "deg", "smear_deg": "deg", "wavelengths": "um"}
 STEMS = (*UNITS, "variance", "centers", "amplitudes", "bad_pixels")
 
 

@@ -82,10 +82,10 @@ class Renderer:
         scene, sources = self.scene, []
         for x, y, contrast in scene.planets:
             contrast = contrast[channel] if isinstance(contrast, tuple) else contrast
-            arc_px = np.hypot(x, y) * np.radians(scene.sweep_deg.max())
+            arc_px = np.hypot(x, y) * np.radians(scene.smear_deg.max())
             steps = max(1, int(np.ceil(arc_px / (SMEAR_STEP_FWHM * scene.fwhm_px))))
             for moment in (np.arange(steps) + 0.5) / steps - 0.5:
-                angles = scene.angles_deg[frames] + moment * scene.sweep_deg[frames]
+                angles = scene.angles_deg[frames] + moment * scene.smear_deg[frames]
                 sources.append((contrast / steps, scene.on_detector(frames, x, y, angles)))
         return sources
 

@@ -24,7 +24,7 @@ class Scene:
     fwhm_px: float
     wavelength_ratios: Array  # to the shortest
     angles_deg: Array
-    sweep_deg: Array
+    smear_deg: Array
     centers: Array
     anamorphism: Position
     amplitudes: Array

@@ -97,7 +97,7 @@ def simulate(
         fwhm_px=arguments.number("fwhm_px", fwhm_px, 2.1, size / 4),
         wavelength_ratios=bands / bands.min(),
         angles_deg=angles,
-        sweep_deg=arguments.number("smearing", smearing, 0, 1) * _step_deg(angles),
+        smear_deg=arguments.number("smearing", smearing, 0, 1) * _step_deg(angles),
         centers=drifting_centers(
             center, len(angles), arguments.number("drift_px", drift_px, 0, size / 4), drift
         ),
@@ -124,7 +124,7 @@ def simulate(
         variance=variance[channels],
         bad_pixels=bad_pixels,
         anamorphism=scene.anamorphism,
-        sweep_deg=scene.sweep_deg,
+        smear_deg=scene.smear_deg,
         spot_offsets=spots[channels] if scene.spot_contrast else None,
         wavelengths_um=wavelengths,
         fwhm_px=scene.fwhm_px,

@@ -22,7 +22,7 @@ class Simulation:
     ----------
     cube, variance : ([wavelength,] frame, y, x) float32 arrays
         Electrons above the background, and the true variance of their photon and read noise.
-    angles_deg, sweep_deg : (frame,) arrays
+    angles_deg, smear_deg : (frame,) arrays
         The angle at mid-exposure, and the rotation during the exposure.
     psf : ([wavelength,] n, n) array
         The unocculted star in the cube's units, on the middle pixel.
@@ -49,7 +49,7 @@ class Simulation:
     variance: Array
     bad_pixels: Array
     anamorphism: Position
-    sweep_deg: Array
+    smear_deg: Array
     spot_offsets: Array | None
     wavelengths_um: Array | None
     fwhm_px: float
@@ -113,6 +113,6 @@ class Simulation:
             "centers": self.centers if (self.centers != self.center).any() else None,
             "amplitudes": self.amplitudes if (self.amplitudes != 1).any() else None,
             "bad_pixels": self.bad_pixels if self.bad_pixels.any() else None,
-            "sweep_deg": self.sweep_deg if self.sweep_deg.any() else None,
+            "smear_deg": self.smear_deg if self.smear_deg.any() else None,
         }
         return {name: array for name, array in arrays.items() if array is not None}
