@@ -124,10 +124,10 @@ def make_fit(*, id=1, name="HD 1", scale=10.0, at=(-6.0, 8.0), channels=False, v
     )
 
 
-def make_run(*, positions=((-6.0, 8.0),), **options):
+def make_run(*, positions=((-6.0, 8.0),), verdict="detected", **options):
     return Run(
         search=make_search(positions=positions, **options),
-        fits=[make_fit(id=i, at=at, **options) for i, at in enumerate(positions, start=1)],
+        fits=[make_fit(id=i, at=at, verdict=verdict, **options) for i, at in enumerate(positions, start=1)],
         provenance={"command": "run", "options": {"center": [51, 51]}, "inputs": {"cube": {"sha256": "0f"}}},
     )
 

@@ -27,6 +27,8 @@ def save(run: Run, folder: PathLike, *, kind: str, overwrite: bool, figures: boo
         # An empty table says that nothing was found, which is untrue of candidates that were not fitted.
         if run.fits or not run.candidates:
             write_ecsv(staging / "companions.ecsv", run._companion_columns())
+        if figures:
+            _write_figures_and_report(run, staging)
         write_manifest(staging / MANIFEST, run, kind=kind, files=own_files(staging))
 
 
@@ -41,6 +43,15 @@ def _write_fit_files(fit: Fit, folder: Path) -> None:
     if fit.spectrum is not None:
         write_ecsv(folder / "spectrum.ecsv", tables.spectrum_columns(fit.spectrum))
         write_covariance(fit.spectrum, folder / "spectrum_covariance.fits")
+
+
+def _write_figures_and_report(run: Run, folder: Path) -> None:
+    from .report import page, render_figures  # This imports matplotlib.
+
+    images = render_figures(run)
+    for name, image in images.items():
+        (folder / name).write_bytes(image)
+    (folder / "report.html").write_text(page(run, images), encoding="utf-8")
 
 
 def load(folder: PathLike) -> Run | Search | Fit:

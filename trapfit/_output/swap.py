@@ -15,11 +15,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .._errors import InputError
-from .._files import PathLike, sync_file, sync_folder
+from .._files import PathLike, atomic_write, sync_file, sync_folder
 
 MANIFEST = "run.json"
 _STAGING = ".trapfit-staging"
 _READY = ".trapfit-ready"
+_REPLACED = "replaced.json"
 
 # Only files of these names are ever replaced or removed.
 _OWN_FILE = re.compile(
@@ -38,6 +39,18 @@ def refuse_to_replace(folder: PathLike) -> None:
         raise InputError(f"{folder} already holds a result. {advice}")
     if found := own_files(folder):
         raise InputError(f"{folder} already holds a file named {found[0]}. {advice}")
+
+
+def write_text(path: PathLike, text: str, *, overwrite: bool) -> None:
+    """Write one file that stands alone, atomically."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another name, or replace it with overwrite=True.")
+    _make_folder(path.parent)
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
 
 
 def own_files(folder: Path) -> list[str]:
@@ -118,15 +131,24 @@ def _finish_swap(folder: Path) -> None:
     """Move a ready result into place. It is safe to repeat from any point."""
     ready = folder / _READY
     if (ready / MANIFEST).exists():
-        wanted = json.loads((ready / MANIFEST).read_bytes())["files"]
-        (folder / MANIFEST).unlink(missing_ok=True)
-        for name in set(own_files(folder)) - set(wanted):
+        if (folder / MANIFEST).exists():
+            _move(folder / MANIFEST, ready / _REPLACED)
+        for name in _listed(ready / _REPLACED, folder) - _listed(ready / MANIFEST, folder):
             _remove(folder, name)
         for name in own_files(ready):
             if name != MANIFEST:
                 _move(ready / name, folder / name)
         _move(ready / MANIFEST, folder / MANIFEST)
     shutil.rmtree(ready, ignore_errors=True)
+
+
+def _listed(manifest: Path, folder: Path) -> set[str]:
+    """Those of our files in the folder that a manifest lists; all of them if it cannot be read."""
+    present = set(own_files(folder))
+    try:
+        return present & set(json.loads(manifest.read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return present
 
 
 def _remove(folder: Path, name: str) -> None:

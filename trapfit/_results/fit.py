@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import InputError
 from .._files import PathLike
 from .._settings import Settings, Uncertainties
 from .._types import Array
@@ -18,6 +19,7 @@ from .sky import median_and_error, with_sky_coordinates
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -216,6 +218,85 @@ class Fit(Immutable):
         """The verdict, the measurements and the evidence, as text."""
         return text.fit_summary(self)
 
+    def corner(self, *, truths: Any = None, coordinates: str = "polar") -> Figure:
+        """The corner plot of position and contrast, with every sampler that ran.
+
+        Parameters
+        ----------
+        truths : (x, y, contrast), optional
+            Values to mark, with the position in pixels; or an object with these three attributes.
+        coordinates : {"polar", "offsets"}
+            Separation and position angle, or RA and Dec offsets. Without a pixel scale, lengths are pixels.
+        """
+        from .._output.figures.corner import plot_corner
+
+        return plot_corner(self, truths=truths, coordinates=coordinates)
+
+    def plot_diagnostics(self) -> Figure:
+        """Data, model and residual on the sky, and the build-up of the signal over the frames."""
+        from .._output.figures.fit import plot_diagnostics
+
+        return plot_diagnostics(self)
+
+    def plot_spectrum(self) -> Figure:
+        """Contrast against wavelength, and the correlation between channels."""
+        from .._output.figures.fit import plot_spectrum
+
+        return plot_spectrum(self)
+
+    def to_orbitize(
+        self, path: PathLike, *, epoch_mjd: float, coordinates: str = "polar", overwrite: bool = False
+    ) -> None:
+        """Write the astrometry, whatever the verdict, as object 1 of a CSV file for orbitize!.
+
+        The parameters are those of `Run.to_orbitize`.
+        """
+        from .._output.exports import orbitize_csv
+        from .._output.swap import write_text
+
+        write_text(path, orbitize_csv({1: self}, epoch_mjd, coordinates), overwrite=overwrite)
+
+    def to_species(
+        self,
+        *,
+        star_magnitudes: Mapping[str, tuple[float, float]] | None = None,
+        star_flux: Any = None,
+        name: str = "trapfit",
+        resolving_power: float | None = None,
+    ) -> dict[str, Any]:
+        """Photometry or a spectrum, as keyword arguments for ``species``' ``Database.add_object``.
+
+        The contrast must be relative to the star: see ``psf_scale``.
+
+        Parameters
+        ----------
+        star_magnitudes : mapping of str to (magnitude, error), optional
+            The star's apparent magnitude by filter, such as ``"Paranal/NACO.Lp"``: one for each channel,
+            in order. Gives ``app_mag``. A contrast under three times its error becomes an upper limit.
+        star_flux : (wavelength,) array or Quantity, optional
+            The star's flux density in each channel, in W m-2 um-1. Gives ``spectrum``, with its covariance.
+        name : str
+            Of the spectrum in the database.
+        resolving_power : float, optional
+            Of the spectrograph.
+        """
+        from .._output import exports
+
+        arguments: dict[str, Any] = {}
+        if star_magnitudes is not None:
+            arguments["app_mag"] = exports.species_photometry(self, star_magnitudes)
+        if star_flux is not None:
+            arguments["spectrum"] = {name: exports.species_spectrum(self, star_flux, resolving_power)}
+        if not arguments:
+            raise InputError("species takes fluxes, not contrasts. Give star_magnitudes or star_flux.")
+        return arguments
+
+    def to_arviz(self, sampler: str | None = None) -> Any:
+        """The posterior for ArviZ, from the named sampler or that of `samples`. Each walker is a chain."""
+        from .._output.exports import to_arviz
+
+        return to_arviz(self, sampler or self._sampler)
+
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = True) -> None:
         """Write the posterior and tables to a folder, from which `trapfit.load` gives this fit back.
 
@@ -232,6 +313,11 @@ class Fit(Immutable):
         from .run import Run
 
         save(Run(fits=(self,)), folder, kind="fit", overwrite=overwrite, figures=figures)
+
+    def _repr_html_(self) -> str:
+        from .._output.html import for_notebook
+
+        return for_notebook(self)
 
     def __repr__(self) -> str:
         _, verdict, separation, angle, contrast, *_ = text.companion_rows([self])[1]

@@ -87,5 +87,40 @@ class Run(Immutable):
         figures = bool(self.fits) if figures is None else figures
         save(self, folder, kind="run", overwrite=overwrite, figures=figures)
 
+    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the report alone: one HTML page that holds its figures, and needs no network."""
+        from .._output.report import write_report
+
+        write_report(self, path, overwrite=overwrite)
+
+    def to_orbitize(
+        self, path: PathLike, *, epoch_mjd: float, coordinates: str = "polar", overwrite: bool = False
+    ) -> None:
+        """Write the detected companions as a CSV file for orbitize!, numbered from the star outwards.
+
+        Each row has one pair of coordinates, with total errors and correlation. It needs a pixel scale.
+
+        Parameters
+        ----------
+        path : path
+        epoch_mjd : float
+            Modified Julian date of the observation.
+        coordinates : {"polar", "offsets"}
+            Separation and position angle, or RA and Dec offsets.
+        overwrite : bool
+            Whether to replace a file that is there.
+        """
+        from .._output.exports import detected_outwards, orbitize_csv
+        from .._output.swap import write_text
+
+        if not (objects := detected_outwards(self.fits)):
+            raise InputError("No companion is detected. To export another fit, use its own to_orbitize.")
+        write_text(path, orbitize_csv(objects, epoch_mjd, coordinates), overwrite=overwrite)
+
+    def _repr_html_(self) -> str:
+        from .._output.html import for_notebook
+
+        return for_notebook(self)
+
     def __repr__(self) -> str:
         return f"<Run of {self.name!r}: {text.run_headline(self)}>"

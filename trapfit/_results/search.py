@@ -16,6 +16,7 @@ from .sky import position_angle
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +147,18 @@ class Search(Immutable):
         """The candidates and the depth, as a few lines of text."""
         return text.search_summary(self)
 
+    def plot_map(self, template: str | None = None) -> Figure:
+        """The S/N map with the candidates marked, north up and east left; or that of a named template."""
+        from .._output.figures.search import plot_map
+
+        return plot_map(self, template=template)
+
+    def plot_contrast_curve(self) -> Figure:
+        """The 5-sigma limits against separation, with the candidates."""
+        from .._output.figures.search import plot_contrast_curve
+
+        return plot_contrast_curve(self)
+
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = False) -> None:
         """Write the maps and tables to a folder, from which `trapfit.load` gives this search back.
 
@@ -162,6 +175,11 @@ class Search(Immutable):
         from .run import Run
 
         save(Run(search=self), folder, kind="search", overwrite=overwrite, figures=figures)
+
+    def _repr_html_(self) -> str:
+        from .._output.html import for_notebook
+
+        return for_notebook(self)
 
     def __repr__(self) -> str:
         return f"<Search of {self.name!r}: {text.search_headline(self)}>"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+from unicodedata import category
 
 import numpy as np
 
@@ -20,7 +21,9 @@ Rows = list[tuple[str, ...]]
 
 def printable(text: str) -> str:
     """The text with control characters spelled out, so that a name cannot steer a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return "".join(
+        char if char.isprintable() or category(char) == "Zs" else ascii(char)[1:-1] for char in text
+    )
 
 
 def rounded(value: float, error: float) -> tuple[str, str, int]:
@@ -30,7 +33,7 @@ def rounded(value: float, error: float) -> tuple[str, str, int]:
     power = math.floor(math.log10(max(abs(value), error)))
     power = 0 if -2 <= power <= 4 else power
     value, error = value / 10.0**power, error / 10.0**power
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    decimals = min(max(1 - math.floor(math.log10(float(f"{error:.1e}"))), 0), 6)
     return f"{value:.{decimals}f}", f"{error:.{decimals}f}", power
 
 
@@ -130,7 +133,7 @@ def chain_line(chain: Chain) -> str:
         ("effective_samples", "{:.0f} effective samples"),
         ("autocorrelation_time", "autocorrelation time {:.1f} steps"),
     ):
-        if key in chain.diagnostics:
+        if math.isfinite(chain.diagnostics.get(key, math.nan)):
             parts.append(form.format(chain.diagnostics[key]))
     return ", ".join(parts)
 

@@ -1,0 +1,183 @@
+"""The corner plot.
+
+The corner package is not used: it imports pyplot, and ArviZ where that is installed, which takes seconds.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from ..._errors import InputError
+from ..._results import text
+from ..._results.fit import Fit
+from ..._results.sky import median_and_error, with_sky_coordinates
+from ..._types import Array
+from . import canvas
+
+_LABELS = {
+    "separation_mas": "Separation (mas)",
+    "separation_px": "Separation (px)",
+    "pa_deg": "Position angle (deg)",
+    "ra_offset_mas": "RA offset (mas)",
+    "dec_offset_mas": "Dec offset (mas)",
+    "x": "x (px)",
+    "y": "y (px)",
+}
+_COLOURS = {"emcee": canvas.BLUE, "dynesty": canvas.VERMILION}
+_SHARES = (0.95, 0.68)
+_PANEL, _GAP, _MARGIN = 1.7, 0.08, 0.85  # inches
+_BINS = 48
+
+Range = tuple[float, float]
+
+
+def plot_corner(fit: Fit, *, truths: Any = None, coordinates: str = "polar") -> Figure:
+    names = _quantities(fit, coordinates)
+    unit, contrast_label = canvas.contrast_unit(abs(fit.contrast))
+    # The quoted sampler comes first, and is drawn filled.
+    samplers = sorted(fit.chains, key=lambda sampler: sampler != fit._sampler)
+    points = {sampler: _points(fit, fit.chains[sampler].total, names, unit) for sampler in samplers}
+    truth = None if truths is None else _points(fit, _as_samples(truths), names, unit)[:, 0]
+    ranges = _ranges(list(points.values()), truth)
+    figure = canvas.new_figure(6.35, 6.75)
+    panels = _add_panels(figure, ranges, [*(_LABELS[name] for name in names[:2]), contrast_label])
+    for (row, column), axes in panels.items():
+        for sampler, samples in points.items():
+            style = (_COLOURS[sampler], sampler == fit._sampler)
+            if row == column:
+                _draw_histogram(axes, samples[row], ranges[row], *style)
+            else:
+                _draw_contours(axes, samples[[column, row]], (ranges[column], ranges[row]), *style)
+    if truth is not None:
+        _draw_truth(panels, truth)
+    _add_legend(figure, samplers, with_truth=truth is not None)
+    return canvas.finish(figure, fit.name, f"candidate {fit.id} ({fit.verdict})")
+
+
+def _quantities(fit: Fit, coordinates: str) -> tuple[str, str, str]:
+    in_mas = fit.pixel_scale_mas is not None
+    if coordinates == "polar":
+        return "separation_mas" if in_mas else "separation_px", "pa_deg", "contrast"
+    if coordinates == "offsets":
+        return ("ra_offset_mas", "dec_offset_mas", "contrast") if in_mas else ("x", "y", "contrast")
+    raise InputError(f"There are no coordinates {coordinates!r}. Choose polar or offsets.")
+
+
+def _as_samples(truths: Any) -> dict[str, Array]:
+    try:
+        values = (truths.x, truths.y, truths.contrast) if hasattr(truths, "x") else truths
+        x, y, contrast = (np.array([float(value)]) for value in values)
+        if np.isfinite([x, y, contrast]).all():
+            return {"x": x, "y": y, "contrast": contrast}
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise InputError(f"The truths are {truths!r}. Give three numbers: x and y in pixels, and the contrast.")
+
+
+def _points(fit: Fit, samples: Mapping[str, Array], names: Sequence[str], unit: float) -> Array:
+    """(3, sample) values as they are plotted, with angles on the same turn as the quoted one."""
+    columns = with_sky_coordinates(samples, fit.pixel_scale_mas)
+    columns["contrast"] = columns["contrast"] / unit
+    columns["pa_deg"] = columns["pa_deg"] + 360 * np.round((fit.pa_deg - np.median(columns["pa_deg"])) / 360)
+    return np.stack([columns[name] for name in names])
+
+
+def _ranges(points: Sequence[Array], truth: Array | None) -> list[Range]:
+    marks = [row for samples in points for row in np.percentile(samples, [0.5, 99.5], axis=1)]
+    marks += [] if truth is None else [truth]
+    low, high = np.min(marks, axis=0), np.max(marks, axis=0)
+    # A stuck chain has no width of its own.
+    margin = np.where(high - low > 1e-9 * np.abs(high), 0.18 * (high - low), 0.5)
+    return list(zip(low - margin, high + margin, strict=True))
+
+
+def _add_panels(
+    figure: Figure, ranges: Sequence[Range], labels: Sequence[str]
+) -> dict[tuple[int, int], Axes]:
+    panels = {}
+    for row in range(3):
+        for column in range(row + 1):
+            left, bottom = (_MARGIN + steps * (_PANEL + _GAP) for steps in (column, 2 - row))
+            axes = panels[row, column] = canvas.add_axes(figure, left, bottom - 0.05, _PANEL, _PANEL)
+            axes.set_xlim(ranges[column])
+            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.ticklabel_format(useOffset=False, style="plain")
+            axes.tick_params(labelbottom=row == 2, labelleft=column == 0)
+            axes.tick_params("x", labelrotation=45)
+            if row == 2:
+                axes.set_xlabel(labels[column])
+                axes.xaxis.set_label_coords(0.5, -0.29)
+            if row == column:
+                axes.set_yticks([])
+                continue
+            axes.set_ylim(ranges[row])
+            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            if column == 0:
+                axes.set_ylabel(labels[row])
+                axes.yaxis.set_label_coords(-0.36, 0.5)
+    return panels
+
+
+def _draw_histogram(axes: Axes, samples: Array, limits: Range, colour: str, quoted: bool) -> None:
+    counts, edges = np.histogram(samples, 30, limits)
+    shares = counts / samples.size
+    axes.stairs(shares, edges, color=colour, linestyle="-" if quoted else "--", linewidth=1.2)
+    if quoted:
+        axes.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
+        for percentile in np.percentile(samples, [16, 50, 84]):
+            axes.axvline(percentile, color=colour, linestyle=":", linewidth=0.9)
+        value, error, power = text.rounded(*median_and_error(samples))
+        factor = f" ({canvas.power_of_ten(power)})" if power else ""
+        axes.set_title(f"{value} ± {error}{factor}", size=10, y=1.0, pad=4)
+
+
+def _draw_contours(
+    axes: Axes, samples: Array, limits: tuple[Range, Range], colour: str, quoted: bool
+) -> None:
+    counts, *edges = np.histogram2d(samples[0], samples[1], _BINS, limits)
+    density = _smoothed(counts, samples)
+    # Levels come from the density at the samples themselves, so that smoothing does not widen the regions.
+    order = np.argsort(density, axis=None)[::-1]
+    enclosed = np.cumsum(counts.ravel()[order]) / samples.shape[1]
+    levels = np.unique(density.ravel()[order][np.searchsorted(enclosed, _SHARES).clip(max=order.size - 1)])
+    x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
+    if quoted:
+        fills = [to_rgba(colour, alpha) for alpha in (0.18, 0.42)]
+        axes.contourf(x, y, density.T, [*levels, 2 * density.max()], colors=fills)
+    axes.contour(x, y, density.T, levels, colors=colour, linewidths=1.1, linestyles="-" if quoted else "--")
+
+
+def _smoothed(counts: Array, samples: Array) -> Array:
+    """Counts under a Gaussian kernel whose width follows Scott's rule, and is at least most of a bin."""
+    bins = np.arange(_BINS)
+    kernels = []
+    for marginal in (counts.sum(axis=1), counts.sum(axis=0)):
+        low, high = np.searchsorted(np.cumsum(marginal) / marginal.sum(), [0.16, 0.84])
+        width = max((high - low) / 2 * math.pow(samples.shape[1], -1 / 6), 0.7)
+        kernels.append(np.exp(-0.5 * ((bins[:, None] - bins) / width) ** 2))
+    return kernels[0] @ counts @ kernels[1]
+
+
+def _draw_truth(panels: Mapping[tuple[int, int], Axes], truth: Array) -> None:
+    for (row, column), axes in panels.items():
+        axes.axvline(truth[column], color="black", linewidth=0.9, gid="truth")
+        if row != column:
+            axes.axhline(truth[row], color="black", linewidth=0.9)
+            axes.plot(truth[column], truth[row], "s", color="black", markersize=4)
+
+
+def _add_legend(figure: Figure, samplers: Sequence[str], *, with_truth: bool) -> None:
+    styles: Iterable[tuple[str, Any]] = zip(samplers, ("-", "--"), strict=False)
+    lines = [Line2D([], [], color=_COLOURS[name], linestyle=style, label=name) for name, style in styles]
+    if with_truth:
+        lines.append(Line2D([], [], color="black", linewidth=0.9, marker="s", markersize=4, label="truth"))
+    title = "68 and 95% regions,\nwith total errors"
+    place = (0.96, 0.89)
+    figure.legend(handles=lines, title=title, bbox_to_anchor=place, loc="upper right", frameon=False)

@@ -1,0 +1,147 @@
+"""The S/N map and the contrast curve."""
+
+import math
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ..._errors import InputError
+from ..._results.fit import Fit
+from ..._results.search import Candidate, Search
+from ..._results.sky import magnitudes
+from ..._types import Array
+from . import canvas
+from .canvas import BLUE, GREY, HALO, VERMILION
+
+_RINGS = {"detected": "-", "ambiguous": "--", "rejected": ":"}
+
+
+def plot_map(search: Search, *, template: str | None = None, fits: Sequence[Fit] = ()) -> Figure:
+    """With `fits`, they are marked by verdict in place of the candidates."""
+    snr, scale = _chosen_map(search, template), search.pixel_scale_mas
+    figure = canvas.new_figure(6.0, 5.3)
+    axes = canvas.add_axes(figure, 0.85, 0.6, 4.25, 4.25)
+    y, x = (np.arange(size) - size // 2 for size in snr.shape)
+    # A fixed range keeps the noise and faint sources visible beside a bright one.
+    reach = max(6.0, search.settings.threshold)
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.88")
+    extent = canvas.sky_extent(x, y, scale)
+    image = axes.imshow(snr, colours, vmin=-reach, vmax=reach, origin="lower", extent=extent)
+    image.set_interpolation("nearest")
+    figure.colorbar(image, canvas.add_axes(figure, 5.2, 0.6, 0.16, 4.25), label="S/N", extend="both")
+    axes.set_autoscale_on(False)
+    axes.plot(0, 0, "*", color="black", markersize=9)
+    _mark_sources(axes, search, fits)
+    _draw_compass(axes)
+    canvas.label_sky(axes, scale)
+    return canvas.finish(figure, search.name, template or "")
+
+
+def _chosen_map(search: Search, template: str | None) -> Array:
+    if template is None:
+        return search.snr
+    if template not in search.template_snr:
+        known = ", ".join(map(repr, search.template_snr)) or "none"
+        raise InputError(f"The search has no template {template!r}. Its templates are: {known}.")
+    return search.template_snr[template]
+
+
+def _marked(search: Search, fits: Sequence[Fit]) -> list[tuple[Candidate | Fit, str]]:
+    """Each fit with its verdict, and each candidate that has no fit."""
+    fitted = {fit.id for fit in fits}
+    others = [(candidate, "candidate") for candidate in search.candidates if candidate.id not in fitted]
+    return [*((fit, fit.verdict) for fit in fits), *others]
+
+
+def _mark_sources(axes: Axes, search: Search, fits: Sequence[Fit]) -> None:
+    scale = search.pixel_scale_mas
+    radius = search.fwhm_px * (scale or 1.0)
+    rings = {}
+    for source, verdict in _marked(search, fits):
+        x, y = canvas.on_sky(source.x, source.y, scale)
+        ring = Circle((x, y), radius, fill=False, color="black", linestyle=_RINGS.get(verdict, "-"))
+        rings[verdict] = axes.add_patch(ring)
+        above = 1 if y + 2 * radius < axes.get_ylim()[1] else -1
+        label = axes.text(x, y + 1.15 * radius * above, f"{source.id}: S/N {source.snr:.1f}", size=9)
+        label.set(ha="center", va="bottom" if above > 0 else "top", path_effects=HALO)
+    if fits:
+        axes.legend(rings.values(), rings.keys(), loc="upper left", fontsize=8, frameon=False, handlelength=1)
+
+
+def _draw_compass(axes: Axes) -> None:
+    corner = (0.96, 0.04)
+    arrow = {"arrowstyle": "<-", "color": "black", "shrinkA": 0, "shrinkB": 0}
+    for letter, tip in (("N", (0.96, 0.15)), ("E", (0.85, 0.04))):
+        axes.annotate(
+            letter, corner, tip, "axes fraction", arrowprops=arrow, ha="center", va="center", size=9
+        )
+
+
+def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
+    limits, scale = search._limits, search.pixel_scale_mas or 1.0
+    separation = limits["separation_px"] * scale
+    figure = canvas.new_figure(6.0, 4.2)
+    axes = canvas.add_axes(figure, 0.85, 0.6, 4.45, 3.15)
+    spread = (limits["contrast_p16"], limits["contrast_p84"])
+    axes.plot(
+        separation, limits["contrast_corrected"], color=BLUE, label="5-sigma limit, small-sample corrected"
+    )
+    axes.plot(separation, limits["contrast"], "--", color=GREY, linewidth=1, label="5-sigma limit, Gaussian")
+    axes.fill_between(
+        separation, *spread, color=GREY, alpha=0.2, linewidth=0, label="its 16 to 84% in azimuth"
+    )
+    _mark_contrasts(axes, _marked(search, fits), scale)
+    axes.set_xlim(left=0)
+    axes.set_xlabel(f"Separation ({'px' if search.pixel_scale_mas is None else 'mas'})")
+    axes.set_ylabel("Contrast")
+    if np.any(limits["contrast"] > 0):
+        _use_log_scale(axes)
+    axes.legend(loc="best", fontsize=8, frameon=False)
+    return canvas.finish(figure, search.name)
+
+
+def _mark_contrasts(axes: Axes, sources: Sequence[tuple[Candidate | Fit, str]], scale: float) -> None:
+    labelled = set()
+    for source, verdict in sources:
+        point = (source.separation_px * scale, source.contrast)
+        face = VERMILION if verdict in ("detected", "candidate") else "white"
+        label = None if verdict in labelled else verdict
+        axes.plot(*point, "x" if verdict == "rejected" else "o", color=VERMILION, mfc=face, label=label)
+        axes.annotate(str(source.id), point, (6, 0), textcoords="offset points", va="center", size=9)
+        labelled.add(verdict)
+
+
+def _use_log_scale(axes: Axes) -> None:
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+    axes.yaxis.set_major_formatter(FuncFormatter(_log_tick))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    # Above one, contrast is in the units of an unscaled PSF, and a magnitude would mislead.
+    if high < 1:
+        _add_magnitude_axis(axes)
+
+
+def _add_magnitude_axis(axes: Axes) -> None:
+    twin = axes.twinx()
+    twin.set_ylabel("Contrast (mag)")
+    twin.tick_params(direction="in", labelsize=9)
+
+    def follow(axes: Axes) -> None:
+        twin.set_ylim(*magnitudes(axes.get_ylim()))
+
+    follow(axes)
+    axes.callbacks.connect("ylim_changed", follow)
+
+
+def _log_tick(value: float, _: object) -> str:
+    power = math.floor(math.log10(value) + 1e-9)
+    if -2 <= power <= 4:
+        return f"{value:g}"
+    digit = round(value / 10.0**power)
+    return ("" if digit == 1 else f"{digit}\N{MULTIPLICATION SIGN}") + canvas.power_of_ten(power)

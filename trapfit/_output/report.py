@@ -1,0 +1,152 @@
+"""``report.html``: one page that needs no network, no script and no other file."""
+
+import base64
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .._files import PathLike
+from .._results import text
+from .._results.fit import Fit
+from .._results.run import Run
+from .._results.search import Search
+from . import html
+from .figures.canvas import render
+from .figures.corner import plot_corner
+from .figures.fit import plot_diagnostics, plot_spectrum
+from .figures.search import plot_contrast_curve, plot_map
+from .html import element, escape
+from .manifest import describe
+from .swap import write_text
+
+Images = Mapping[str, bytes]
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1f2328; background: #fff;
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { margin-bottom: 0 }
+h2 { border-bottom: 1px solid #d0d7de; margin-top: 2.2rem }
+table { border-collapse: collapse; margin: .4rem 0 1rem; font-size: 14px; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1rem .2rem 0;
+         border-bottom: 1px solid #eaeef2 }
+figure { margin: 0 0 1rem }
+figcaption { color: #57606a; font-size: 13px }
+img { width: 100%; max-width: 52rem }
+.pair { display: grid; gap: 0 2rem; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)) }
+.pair > * { min-width: 0 }
+#settings td { overflow-wrap: anywhere }
+</style>"""
+
+_CAPTIONS = {
+    "detection.png": "S/N map, north up and east left. Grey was not searched.",
+    "contrast_curve.png": "The faintest source that would reach 5 sigma, against separation.",
+    "corner.png": "Posterior of position and contrast. Dotted lines are the 16th, 50th and 84th percentiles.",
+    "diagnostics.png": "Data, model and residual on the sky, and how the signal builds up over the frames. "
+    "A companion leaves a residual like noise, and follows the dashed line.",
+    "spectrum.png": "Contrast in each channel with its total error, and the correlation between channels.",
+}
+
+
+def render_figures(run: Run) -> dict[str, bytes]:
+    """Every figure of a run as a PNG, by its path in a result folder."""
+    images = {}
+    if run.search is not None:
+        images["detection.png"] = render(plot_map(run.search, fits=run.fits))
+        images["contrast_curve.png"] = render(plot_contrast_curve(run.search, fits=run.fits))
+    for fit in run.fits:
+        images[f"candidate_{fit.id}/corner.png"] = render(plot_corner(fit))
+        images[f"candidate_{fit.id}/diagnostics.png"] = render(plot_diagnostics(fit))
+        if fit.spectrum is not None:
+            images[f"candidate_{fit.id}/spectrum.png"] = render(plot_spectrum(fit))
+    return images
+
+
+def write_report(run: Run, path: PathLike, *, overwrite: bool) -> None:
+    write_text(path, page(run, render_figures(run)), overwrite=overwrite)
+
+
+def page(run: Run, images: Images) -> str:
+    name = run.name or "Unnamed target"
+    parts = [_HEAD, element("title", f"{name}: trapfit report"), "</head><body>", element("h1", name)]
+    parts.append(element("p", text.run_headline(run)))
+    if run.fits or run.candidates:
+        parts.append(_section("verdicts", "Verdicts" if run.fits else "Candidates", html.findings(run)))
+    if run.search is not None:
+        parts.append(_section("search", "Search", _search(run.search, images)))
+    for fit in run.fits:
+        parts.append(_section(f"candidate-{fit.id}", f"Candidate {fit.id}", _candidate(fit, images)))
+    parts.append(_section("settings", "Settings", _settings(run)))
+    return "\n".join([*parts, "</body></html>\n"])
+
+
+def _section(anchor: str, title: str, body: str) -> str:
+    return f'<section id="{escape(anchor)}">{element("h2", title)}\n{body}</section>'
+
+
+def _pair(left: str, right: str) -> str:
+    return f'<div class="pair"><div>{left}</div><div>{right}</div></div>\n'
+
+
+def _figure(images: Images, path: str) -> str:
+    caption = _CAPTIONS[path.rpartition("/")[2]]
+    source = "data:image/png;base64," + base64.b64encode(images[path]).decode()
+    return f'<figure><img alt="{escape(caption)}" src="{source}">{element("figcaption", caption)}</figure>'
+
+
+def _search(search: Search, images: Images) -> str:
+    lines = element("p", f"{text.search_headline(search)}. {text.limits_line(search)}.")
+    return lines + _pair(_figure(images, "detection.png"), _figure(images, "contrast_curve.png"))
+
+
+def _candidate(fit: Fit, images: Images) -> str:
+    folder = f"candidate_{fit.id}"
+    parts = [html.verdict(fit), _pair(_figure(images, f"{folder}/corner.png"), html.measurements(fit))]
+    parts += [element("h3", "Vetting"), html.table(_vetting_rows(fit))]
+    parts.append(_figure(images, f"{folder}/diagnostics.png"))
+    priors = _bayes_factors("other prior", fit.prior_sensitivity)
+    calibration = [(name.replace("_", " "), f"{value:.3g}") for name, value in fit.calibration.items()]
+    parts += [
+        element("h3", "Behind the evidence"),
+        _pair(priors, html.table([("calibration", ""), *calibration])),
+    ]
+    if fit.spectrum is not None:
+        parts += [element("h3", "Spectrum"), _figure(images, f"{folder}/spectrum.png")]
+        parts.append(_bayes_factors("template", fit.spectrum.template_ln_bayes_factors))
+    return "".join(parts)
+
+
+def _vetting_rows(fit: Fit) -> text.Rows:
+    rows: text.Rows = [("check", "outcome", "value", "limit", "what the value is")]
+    for flag in sorted(fit.flags, key=lambda flag: (not flag.blocking, not flag.raised)):
+        outcome = "FAILED" if flag.blocking else "NOTE" if flag.raised else "passed"
+        rows.append((flag.name, outcome, f"{flag.value:.3g}", f"{flag.limit:.3g}", flag.description))
+    return rows
+
+
+def _bayes_factors(kind: str, values: Mapping[str, float]) -> str:
+    rows = [(name, f"{value:.1f}") for name, value in values.items()]
+    return html.table([(kind, "ln Bayes factor"), *rows]) if rows else ""
+
+
+def _settings(run: Run) -> str:
+    description = describe(run)
+    groups = {key: description.pop(key) for key in ("settings", "provenance", "versions")}
+    groups["settings"] |= {key: description[key] for key in ("fwhm_px", "pixel_scale_mas", "seed")}
+    if description["fits"]:
+        groups["settings"]["uncertainties"] = description["fits"][0]["uncertainties"]
+    tables = {key: html.table(list(_flattened(group)), header=False) for key, group in groups.items()}
+    provenance = element("h3", "Provenance") + tables["provenance"] if groups["provenance"] else ""
+    made_with = element("h3", "Search and fits") + tables["settings"]
+    return _pair(made_with + element("h3", "Versions") + tables["versions"], provenance)
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, "none" if value in (None, [], {}) else value
