@@ -4,7 +4,7 @@ import hashlib
 import math
 import mmap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from .limits import require_memory
+from .limits import require_image_size, require_memory
+from .streams import is_compressed, open_stream, reading
 from .values import numbers, shape_text
 
 EVERYTHING = slice(None)
@@ -39,6 +40,9 @@ class Images(ABC):
             self.fill(out, [int(plane) for plane in planes], ys, xs)
         return out
 
+    def leading_index(self, plane: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(plane, self.shape[:-2]))) if len(self.shape) > 2 else ()
+
     def read_all(self) -> Array:
         return self.read(range(self.n_planes)).reshape(self.shape)
 
@@ -60,9 +64,7 @@ class ArrayImages(Images):
 
     def fill(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
         for image, plane in zip(out, planes, strict=True):
-            image[:] = self.array[np.unravel_index(plane, self.shape[:-2] or (1,))[: len(self.shape) - 2]][
-                ys, xs
-            ]
+            image[:] = self.array[self.leading_index(plane)][ys, xs]
 
     def digest(self) -> str:
         digest = hashlib.sha256(repr(self.shape).encode())
@@ -88,18 +90,15 @@ class FileImages(Images):
     def fill(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
         if not self.path.is_file() or self._stamp_now() != self.stamp:
             raise InputError(f"{self.path} was changed or removed after it was opened. Open it again.")
-        try:
+        with reading(self.path):
             self.fill_from_file(out, planes, ys, xs)
-        except OSError as error:
-            raise InputError(f"{self.path} cannot be read ({error}). Copy it again.") from error
 
     @abstractmethod
     def fill_from_file(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None: ...
 
     def stored_index(self, plane: int, ys: slice, xs: slice) -> tuple[int | slice, ...]:
         """The index of a region in the array as it is stored, with its axes of length one."""
-        leading = np.unravel_index(plane, self.shape[:-2]) if len(self.shape) > 2 else ()
-        wanted = iter([*map(int, leading), ys, xs])
+        wanted: Iterator[int | slice] = iter([*self.leading_index(plane), ys, xs])
         return tuple(0 if length == 1 else next(wanted) for length in self.stored_shape)
 
     def digest(self) -> str:
@@ -130,22 +129,27 @@ class RawImages(FileImages):
     def fill_from_file(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
         height, width = self.shape[-2:]
         row_bytes = width * self.dtype.itemsize
-        with self.path.open("rb") as file:
+        with open_stream(self.path) as file:
             for image, plane in zip(out, planes, strict=True):
                 file.seek(self.offset + (plane * height + ys.start) * row_bytes)
-                rows = np.frombuffer(file.read(len(image) * row_bytes), self.dtype).reshape(-1, width)
+                stored = file.read(len(image) * row_bytes)
+                if len(stored) < len(image) * row_bytes:
+                    raise EOFError("it ends before its last image")
+                rows = np.frombuffer(stored, self.dtype).reshape(-1, width)
                 image[:] = scaled(rows[:, xs], *self.scaling)
 
 
 class JoinedImages(Images):
-    """The planes of several stacks, one after the other."""
+    """The planes of several stacks, numbered one after the other and arranged as in `order`."""
 
-    def __init__(self, parts: Sequence[Images], shape: tuple[int, ...]) -> None:
+    def __init__(self, parts: Sequence[Images], order: Array) -> None:
         self.parts = tuple(parts)
-        self.shape = without_spare_axes(shape)
+        self.order = order.ravel()
+        self.shape = without_spare_axes((*order.shape, *parts[0].shape[-2:]))
         self.starts = np.cumsum([0, *(part.n_planes for part in parts)])
 
     def fill(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
+        planes = self.order[planes].tolist()
         owners = np.searchsorted(self.starts, planes, side="right") - 1
         for rows in np.split(np.arange(len(planes)), np.flatnonzero(np.diff(owners)) + 1):
             if len(rows):
@@ -154,7 +158,35 @@ class JoinedImages(Images):
                 self.parts[owner].fill(out[rows[0] : rows[-1] + 1], local, ys, xs)
 
     def digest(self) -> str:
-        return hashlib.sha256(" ".join(part.digest() for part in self.parts).encode()).hexdigest()
+        return hashlib.sha256(repr((self.shape, [part.digest() for part in self.parts])).encode()).hexdigest()
+
+
+class SquaredImages(Images):
+    """Variances from standard deviations."""
+
+    def __init__(self, errors: Images) -> None:
+        self.errors, self.shape = errors, errors.shape
+
+    def fill(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
+        self.errors.fill(out, planes, ys, xs)
+        out *= np.abs(out)  # a negative error stays unusable
+
+    def digest(self) -> str:
+        return f"{self.errors.digest()} squared"
+
+
+def settled(images: Images) -> Images:
+    """Read small data into memory now. So too gzipped data, up to a point: each read would unpack it anew."""
+    first = images.parts[0] if isinstance(images, JoinedImages) else images
+    packed = isinstance(first, RawImages) and is_compressed(first.path)
+    require_image_size(images.n_planes, images.shape[-2:], str(getattr(first, "path", "The cube")))
+    if packed:
+        require_memory(
+            4 * math.prod(images.shape), f"Unpacking {getattr(first, 'path', '')}", "Unpack it on disk."
+        )
+    if isinstance(images, ArrayImages) or 4 * math.prod(images.shape) > SMALL_BYTES * (8 if packed else 1):
+        return images
+    return ArrayImages(images.read_all())
 
 
 def scaled(stored: Array, scale: float, zero: float, blank: int | None) -> Array:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from .._errors import InputError
 
-MAX_FRAMES = 1_000_000
+MAX_IMAGES = 1_000_000
 MAX_CHANNELS = 10_000
 MAX_SIDE_PX = 16_384
-MAX_TEXT_BYTES = 100_000_000
-MAX_TABLE_VALUES = 50_000_000
+MAX_TEXT_BYTES = 50_000_000
+MAX_TABLE_VALUES = 20_000_000
 
 
 def memory_bytes() -> float:
@@ -36,3 +36,12 @@ def require_memory(n_bytes: float, what: str, fix: str) -> None:
 def require_at_most(count: int, limit: int, what: str, noun: str, fix: str) -> None:
     if count > limit:
         raise InputError(f"{what} has {count:,} {noun}, and the limit is {limit:,}. {fix}")
+
+
+def require_table_size(count: int, path: Path) -> None:
+    require_at_most(count, MAX_TABLE_VALUES, str(path), "values", "Check that it is the right file.")
+
+
+def require_image_size(n_images: int, frame: tuple[int, ...], what: str) -> None:
+    require_at_most(n_images, MAX_IMAGES, what, "images", "Bin them first.")
+    require_at_most(max(frame), MAX_SIDE_PX, what, "pixels a side", "Crop it.")

@@ -1,6 +1,7 @@
 """An imaging sequence with everything that is known about it."""
 
 import copy
+import dataclasses
 import hashlib
 import math
 import uuid
@@ -54,6 +55,9 @@ class Observation:
         Added to the angles, after `flip_angles`.
     flip_angles : bool
         Negate the angles.
+    flip_x : bool
+        Mirror the frames and the PSF in x, for a camera that shows east to the right of north. The angles
+        are those of the mirrored frames. Centres and masks stay in the pixels of the cube as given.
     angle_unit : {"deg", "rad"}, optional
         Of plain `angles`. By default degrees.
     wavelengths : (wavelength,) array or quantity, optional
@@ -126,6 +130,7 @@ class Observation:
         psf_axis: str | None = None,
         angle_offset_deg: float = 0.0,
         flip_angles: bool = False,
+        flip_x: bool = False,
         angle_unit: str | None = None,
         wavelengths: Any = None,
         wavelength_unit: str | None = None,
@@ -164,6 +169,9 @@ class Observation:
         )
         self._starts = self._bins(bin_frames, remarks)
         self._psfs, self._widths = self._stars(psf, psf_axis, psf_scale, fwhm_px, used, remarks)
+        self._flip_x = values.switch(flip_x, "--flip-x")
+        if self._flip_x:
+            remarks.note("The frames and the PSF were mirrored in x.")
         self._anamorphism = values.stretch(anamorphism)
         self._throughput = None if throughput is None else values.throughput_curve(throughput)
         self._microns = None if microns is None else microns[used]
@@ -178,12 +186,52 @@ class Observation:
         self._sealed = True
 
     @classmethod
-    def from_files(cls, cube: Any, *, angles: Any = None, psf: Any = None, **options: Any) -> "Observation":
-        """Read an observation. Each array option of `Observation` may be a path."""
+    def from_files(
+        cls,
+        cube: Any,
+        *,
+        angles: Any = None,
+        psf: Any = None,
+        hdu: int | str | None = None,
+        angle_key: str | None = None,
+        instrument: str | None = None,
+        **options: Any,
+    ) -> "Observation":
+        """Read an observation from FITS, NumPy, HDF5 or text files. A large cube stays on disk.
+
+        Any path may end in ``[part]``, to pick an HDU, a dataset or columns by name or zero-based number:
+        ``"cube.fits[VAR]"``, ``"log.csv[x,y]"``, ``"cube.fits[FRAMES][PARANG]"``.
+
+        Parameters
+        ----------
+        cube : path, pattern or list of paths
+            One file; one file a frame, as a list, a folder or a pattern such as ``"sci_*.fits"``; or a
+            folder written by the SPHERE Data Center, vlt-sphere or spherical, which supplies the rest.
+        angles, psf : path or array, optional
+            By default they are looked for, by name, in the cube's own file.
+        hdu : int or str, optional
+            The HDU, HDF5 dataset or .npz array that holds the cube, where that is unclear.
+        angle_key : str, optional
+            The column that holds the angles or, with one file a frame, their header key.
+        instrument : {"sphere-irdis", "sphere-ifs", "naco", "gpi", "nirc2"}, optional
+            Supplies the pixel scale. For one file a frame from GPI or NIRC2 it also reads the angles.
+        **options
+            Every other keyword of `Observation`; None stands for its default. These may be paths:
+            `centers`, `wavelengths`, `variance`, `inverse_variance`, `bad_pixels`, `amplitudes`,
+            `throughput`, `smear_deg`, `regressors`, `psf_scale`, `fwhm_px`, `drop_frames`, `channels`.
+
+        Raises
+        ------
+        InputError
+            If a file is missing, damaged or ambiguous. The message names the cause and the fix.
+        """
         from .reading import read_options
 
         remarks = Remarks()
-        observation = cls(**read_options({"cube": cube, "angles": angles, "psf": psf, **options}, remarks))
+        reader = {"hdu": hdu, "angle_key": angle_key, "instrument": instrument}
+        observation = cls(
+            **read_options({"cube": cube, "angles": angles, "psf": psf} | reader | options, remarks)
+        )
         return observation._replace(_notes=(*remarks.notes, *observation._notes), _sources=remarks.sources)
 
     @property
@@ -214,9 +262,10 @@ class Observation:
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
         channels = f"{self.n_channels} channels, " if self.n_channels > 1 else ""
+        (height, width), (x, y) = self._shape[2:], self.center
         return (
-            f"<Observation{name}: {channels}{self.n_frames} frames of {self._shape[3]} x {self._shape[2]} px, "
-            f"{np.ptp(self.angles_deg):.1f} deg of rotation, star at ({self.center[0]:g}, {self.center[1]:g}), "
+            f"<Observation{name}: {channels}{self.n_frames} frames of {width} x {height} px, "
+            f"{np.ptp(self.angles_deg):.1f} deg of rotation, star at ({x:g}, {y:g}), "
             f"FWHM {self.fwhm_px:.1f} px>"
         )
 
@@ -261,7 +310,7 @@ class Observation:
     ) -> tuple[list[Array], Array]:
         scales = values.per_channel(scale, self._shape[0], used, "--psf-scale")
         stacks, widths = psfs.prepare(
-            as_images(psf, "--psf"), axis, self._shape[:2], used, self._frames, remarks
+            as_images(psf, "--psf"), axis, (self._shape[0], self._shape[1]), used, self._frames, remarks
         )
         stacks = [stack if len(stack) == 1 else bin_means(stack, self._starts) for stack in stacks]
         return (
@@ -290,6 +339,8 @@ class Observation:
             regressors=bin_means(line.regressors, starts),
             wavelength_um=None if self._microns is None else float(self._microns[k]),
         )
+        if self._flip_x:
+            channel = _mirrored(channel)
         for change, _ in self._changes:
             channel = change(k, channel)
         return channel
@@ -318,7 +369,7 @@ class Observation:
     @cached_property
     def _fingerprint(self) -> str:
         """Identifies the data and every option that affects a result."""
-        tokens = [token for _, token in self._changes]
+        tokens = [self._flip_x, *(token for _, token in self._changes)]
         facts = (self._pixels.digest(), self.channels, self._anamorphism, self.pixel_scale_mas, tokens)
         digest = hashlib.sha256(repr(facts).encode())
         arrays = (self._frames, self._starts, self._widths, self._throughput, self._microns)
@@ -327,7 +378,7 @@ class Observation:
         return digest.hexdigest()[:32]
 
     def _with_frames(self, function: Change) -> "Observation":
-        """A copy whose channels pass through `function`. Its fingerprint is unique: code cannot be compared."""
+        """A copy whose channels pass through `function`, with a fingerprint that never recurs."""
         return self._replace(_changes=(*self._changes, (function, uuid.uuid4().hex)))
 
     def _replace(self, **attributes: Any) -> "Observation":
@@ -338,14 +389,23 @@ class Observation:
 
 
 def _oriented(given_deg: Array, flip: Any, offset: Any, remarks: Remarks) -> Array:
-    if flip not in (True, False):
-        raise InputError(f"--flip-angles is {flip!r}. Give true or false.")
+    flip = values.switch(flip, "--flip-angles")
     offset = values.number(values.in_unit(offset, "deg", "--angle-offset"), "--angle-offset")
     if flip:
         remarks.note("The angles were negated.")
     if not math.isclose(offset, 0):
         remarks.note(f"{offset:g} degrees were added to the angles.")
     return (-given_deg if flip else given_deg) + offset
+
+
+def _mirrored(channel: Channel) -> Channel:
+    return dataclasses.replace(
+        channel,
+        frames=channel.frames[..., ::-1].copy(),
+        variance=None if channel.variance is None else channel.variance[..., ::-1].copy(),
+        psf=channel.psf[..., ::-1].copy(),
+        centers=channel.centers * (-1, 1) + (channel.frames.shape[-1] - 1, 0),
+    )
 
 
 def _pixel_scale(value: Any) -> float | None:

@@ -23,7 +23,7 @@ def neighbourhood(image: Array) -> Array:
 def brightest(image: Array) -> tuple[int, int]:
     """The (x, y) of the highest peak that is wider than a hot pixel."""
     y, x = np.unravel_index(np.argmax(np.sort(neighbourhood(image), axis=0)[:-1].sum(axis=0)), image.shape)
-    top, left = max(y - 1, 0), max(x - 1, 0)
+    top, left = max(int(y) - 1, 0), max(int(x) - 1, 0)
     around = image[top : y + 2, left : x + 2]
     j, i = np.unravel_index(np.argmax(around), around.shape)
     return int(left + i), int(top + j)

@@ -44,7 +44,8 @@ def cube_layer(cube: Any, n_angles: int, n_wavelengths: int | None, remarks: Rem
     intro = f"The cube has shape {shape_text(images.shape)}"
     if len(images.shape) not in (3, 4) or 0 in images.shape:
         raise InputError(f"{intro}. Give a sequence with axes (frame, y, x) or (wavelength, frame, y, x).")
-    planes = np.arange(_checked_size(images)).reshape(-1, images.shape[-3])
+    limits.require_image_size(images.n_planes, images.shape[-2:], "The cube")
+    planes = np.arange(images.n_planes).reshape(-1, images.shape[-3])
     if planes.shape != (n_wavelengths, n_angles) == planes.shape[::-1] and len(planes) > 1:
         remarks.note("The cube's axes were read as (frame, wavelength, y, x).")
         planes = planes.T
@@ -61,14 +62,6 @@ def cube_layer(cube: Any, n_angles: int, n_wavelengths: int | None, remarks: Rem
         )
     limits.require_at_most(n_channels, limits.MAX_CHANNELS, "The cube", "channels", "Bin them first.")
     return Layer(images, planes)
-
-
-def _checked_size(images: Images) -> int:
-    limits.require_at_most(images.n_planes, limits.MAX_FRAMES, "The cube", "images", "Bin them first.")
-    limits.require_at_most(
-        max(images.shape[-2:]), limits.MAX_SIDE_PX, "The cube", "pixels a side", "Crop it."
-    )
-    return images.n_planes
 
 
 def matching_layer(value: Any, cube: Layer, what: str) -> Layer:

@@ -56,8 +56,8 @@ class Timeline:
     def _require_sense(self, height: int, width: int) -> None:
         if np.ptp(self.angles_deg) < MIN_ROTATION_DEG:
             raise InputError(
-                f"There is no field rotation: every angle is {self.angles_deg[0]:.2f} degrees, so a planet cannot "
-                "be told from a speckle. Give --angles the parallactic angles of a pupil-tracking sequence."
+                f"There is no field rotation: every angle is {self.angles_deg[0]:.2f} degrees, so a planet "
+                "cannot be told from a speckle. Give --angles the angles of a pupil-tracking sequence."
             )
         outside = np.any((self.centers < -0.5) | (self.centers > (width - 0.5, height - 0.5)), axis=-1)
         if outside.any():

@@ -63,6 +63,12 @@ def number(value: Any, what: str, *, positive: bool = False) -> float:
     return float(array.item())
 
 
+def switch(value: Any, what: str) -> bool:
+    if value not in (True, False):
+        raise InputError(f"The value of {what} is {value!r}. Give true or false.")
+    return bool(value)
+
+
 def pair(value: Any, what: str) -> Position:
     array = numbers(value, what).ravel()
     if array.size != 2 or not np.isfinite(array).all():
@@ -115,7 +121,7 @@ def microns(wavelengths: Any, unit: str | None) -> Array:
     if result.min() < low or result.max() > high:
         raise InputError(
             f"The wavelengths run from {result.min():g} to {result.max():g} if they are microns, outside the "
-            f"{low:g} to {high:g} that imagers cover. Give their unit: --wavelength-unit {listed(MICRONS_PER)}."
+            f"{low:g} to {high:g} of imagers. Give their unit: --wavelength-unit {listed(MICRONS_PER)}."
         )
     return result
 
@@ -123,9 +129,11 @@ def microns(wavelengths: Any, unit: str | None) -> Array:
 def channel_frame_shape(
     leading: tuple[int, ...], n_channels: int, n_frames: int, what: str
 ) -> tuple[int, int]:
-    """The (channel, frame) shape, with 1 for a shared axis, that the `leading` axes of an option stand for."""
-    leading = tuple(length for length in leading if length != 1)
+    """The (channel, frame) shape, with 1 for a shared axis, that an option's `leading` axes stand for."""
     options = {(1, 1), (1, n_frames), (n_channels, 1), (n_channels, n_frames)}
+    if leading in options:
+        return leading[0], leading[1]
+    leading = tuple(length for length in leading if length != 1)
     fitting = [option for option in options if tuple(length for length in option if length != 1) == leading]
     if len(fitting) > 1:
         raise InputError(
@@ -151,7 +159,9 @@ def per_channel_and_frame(value: Any, n_channels: int, n_frames: int, what: str)
 
 def star_positions(value: Any, n_channels: int, n_frames: int) -> Array:
     """Shape (channel, frame, 2)."""
-    array = numbers(value, "--centers").squeeze()
+    array = numbers(value, "--centers")
+    if array.ndim != 3 or array.shape[-1] != 2:
+        array = array.squeeze()
     if array.ndim == 2 and array.shape[0] == 2 and array.shape[1] != 2:
         array = array.T
     if array.shape[-1:] != (2,):
