@@ -9,11 +9,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 from .._errors import InputError
+from .._files import sync_file, sync_folder
 from .._types import Array
 
 if TYPE_CHECKING:
     from .simulation import Simulation
 
+ORIGIN = "trapfit simulate"
 TRUTH = "truth.ecsv"
 UNITS = {"cube": "electron", "psf": "electron", "angles": "deg", "smear_deg": "deg", "wavelengths": "um"}
 STEMS = (*UNITS, "variance", "centers", "amplitudes", "bad_pixels")
@@ -21,13 +23,7 @@ STEMS = (*UNITS, "variance", "centers", "amplitudes", "bad_pixels")
 
 def save(simulation: "Simulation", side_arrays: dict[str, Array], folder: Path, overwrite: bool) -> Path:
     """Write everything aside first, so that a failure leaves the folder as it was."""
-    present = [folder / name for name in (TRUTH, *(f"{stem}.fits" for stem in STEMS))]
-    present = [path for path in present if path.exists()]
-    if present and not overwrite:
-        raise InputError(
-            f"{present[0]} exists already. Choose another folder, or replace it with --overwrite"
-            " (overwrite=True)."
-        )
+    present = _files_to_replace(folder, overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         staging = tempfile.TemporaryDirectory(prefix=".simulation-", dir=folder)
@@ -35,20 +31,47 @@ def save(simulation: "Simulation", side_arrays: dict[str, Array], folder: Path, 
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from error
     with staging as name:
         written = _write(simulation, side_arrays, Path(name))
+        for path in written:
+            sync_file(path)
         # An earlier simulation's side files would be taken for this one's.
         for path in present:
             if path.name == TRUTH or not (Path(name) / path.name).exists():
                 path.unlink()
         for path in written:
             path.replace(folder / path.name)
+    sync_folder(folder)
     return folder
+
+
+def _files_to_replace(folder: Path, overwrite: bool) -> list[Path]:
+    images = [folder / f"{stem}.fits" for stem in STEMS if (folder / f"{stem}.fits").exists()]
+    # Real data goes by the same names.
+    for path in images:
+        if not _is_simulated(path):
+            raise InputError(
+                f"{path} is not part of a simulation, and is never replaced. Choose another folder."
+            )
+    present = [folder / TRUTH, *images] if (folder / TRUTH).exists() else images
+    if present and not overwrite:
+        raise InputError(
+            f"{folder} holds a simulation already. Choose another folder, or replace it with --overwrite"
+            " (overwrite=True)."
+        )
+    return present
+
+
+def _is_simulated(path: Path) -> bool:
+    try:
+        return bool(fits.getheader(path).get("ORIGIN") == ORIGIN)
+    except OSError:
+        return False
 
 
 def _write(simulation: "Simulation", side_arrays: dict[str, Array], folder: Path) -> list[Path]:
     """The truth comes last, and so marks a complete set."""
     arrays = {"cube": simulation.cube, **side_arrays}
     for stem, array in arrays.items():
-        header = fits.Header({"BUNIT": UNITS[stem]} if stem in UNITS else {})
+        header = fits.Header({"ORIGIN": ORIGIN} | ({"BUNIT": UNITS[stem]} if stem in UNITS else {}))
         fits.writeto(
             folder / f"{stem}.fits", array.astype(np.uint8) if array.dtype == bool else array, header
         )

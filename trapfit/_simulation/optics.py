@@ -7,7 +7,8 @@ from .._types import Array, Position
 DIAMETER_M = 8.2
 OBSCURATION = 0.14
 ASTIGMATISM_RAD = 0.15  # rms at the shortest wavelength
-FWHM_LAMBDA_OVER_D = 1.022  # of that pupil with that astigmatism
+DEFOCUS_RAD = 0.1
+FWHM_LAMBDA_OVER_D = 1.022  # of that pupil with those aberrations
 CORONAGRAPH_LEAK = 0.04  # in amplitude; it leaves diffraction rings for speckles to be pinned to
 
 
@@ -39,7 +40,10 @@ class Pupil:
         Its aberration is even, so that the PSF is not round but has one unambiguous centre.
         """
         astigmatism = 8 * np.sqrt(6) * self.x * self.y
-        return self.aperture * phasor(ASTIGMATISM_RAD / wavelength_ratio * astigmatism)
+        defocus = 8 * np.sqrt(3) * (self.x**2 + self.y**2)
+        return self.aperture * phasor(
+            (ASTIGMATISM_RAD * astigmatism + DEFOCUS_RAD * defocus) / wavelength_ratio
+        )
 
     def occulted(self, phase: Array, amplitude_error: Array) -> Array:
         """The fields (frame, v, u) behind a second-order coronagraph, which removes the flat wavefront."""

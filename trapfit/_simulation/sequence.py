@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._input.limits import require_memory
 from .._types import Array, Position
 from . import arguments
 from .detector import spoil_pixels
@@ -153,10 +153,6 @@ def _pixel_scale_mas(wavelength_um: float, fwhm_px: float) -> float:
 
 def _allocate(n_channels: int, n_frames: int, size: int) -> tuple[Array, Array]:
     shape = (n_channels, n_frames, size, size)
-    try:
-        return np.empty(shape, np.float32), np.empty(shape, np.float32)
-    except MemoryError as error:
-        raise InputError(
-            f"A cube of shape {shape} and its variances need {8e-9 * n_channels * n_frames * size**2:.0f} GB,"
-            " more than this machine has. Ask for fewer or smaller frames."
-        ) from error
+    what = f"A cube of shape {shape} with its variances"
+    require_memory(8 * n_channels * n_frames * size**2, what, "Ask for fewer or smaller frames.")
+    return np.empty(shape, np.float32), np.empty(shape, np.float32)

@@ -78,7 +78,8 @@ class Simulation:
         """
         from .._input.observation import Observation
 
-        given = {"cube": self.cube, "pixel_scale_mas": self.pixel_scale_mas, **self._side_arrays()}
+        given: dict[str, Any] = {"cube": self.cube, "pixel_scale_mas": self.pixel_scale_mas}
+        given |= self._side_arrays()
         if self.anamorphism != (1, 1):
             given["anamorphism"] = self.anamorphism
         if "center" in overrides:
