@@ -6,6 +6,7 @@ import os
 import platform
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,7 @@ def _versions() -> dict[str, str | None]:
     return {"trapfit": __version__, "python": platform.python_version()} | {p: _version(p) for p in _PACKAGES}
 
 
+@cache
 def _version(package: str) -> str | None:
     try:
         return version(package)

@@ -31,11 +31,15 @@ _OWN_FILE = re.compile(
 
 
 def refuse_to_replace(folder: PathLike) -> None:
-    """Raise an InputError if saving to this folder would replace anything. Nothing is written."""
+    """Raise an InputError if saving to this folder would replace anything."""
     folder = Path(folder)
     _require_folder(folder)
     advice = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
-    if locate(folder, MANIFEST).exists():
+    if (folder / _READY / MANIFEST).exists():
+        # Whoever is told of a result must find its files in place.
+        with locked(folder):
+            _finish_swap(folder)
+    if (folder / MANIFEST).exists():
         raise InputError(f"{folder} already holds a result. {advice}")
     if found := own_files(folder):
         raise InputError(f"{folder} already holds a file named {found[0]}. {advice}")

@@ -43,7 +43,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     """Axes at a place given in inches."""
     across, up = figure.get_size_inches()
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
-    axes.tick_params(which="both", direction="in", top=True, right=True, labelsize=9)
+    axes.tick_params(direction="in", top=True, right=True, labelsize=9)
     return axes
 
 
@@ -63,10 +63,10 @@ def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
-def render(figure: Figure, dpi: int = 200) -> bytes:
+def render(figure: Figure, dpi: int = 160) -> bytes:
     """The figure as a PNG."""
     buffer = io.BytesIO()
-    options: dict[str, Any] = {"format": "png", "dpi": dpi, "pil_kwargs": {"compress_level": 3}}
+    options: dict[str, Any] = {"format": "png", "dpi": dpi, "pil_kwargs": {"compress_level": 2}}
     with warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, and is whole in the report.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

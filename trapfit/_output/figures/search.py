@@ -122,6 +122,7 @@ def _use_log_scale(axes: Axes) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
     axes.yaxis.set_major_formatter(FuncFormatter(_log_tick))
     axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(which="minor", direction="in")
     # Above one, contrast is in the units of an unscaled PSF, and a magnitude would mislead.
     if high < 1:
         _add_magnitude_axis(axes)
