@@ -21,6 +21,7 @@ _HOME = {
     "characterize_all": "_inference.characterize",
     "detect": "_search.detect",
     "load": "_output.folder",
+    "measure_satellite_spots": "_input.spots",
     "simulate": "_simulation.sequence",
 }
 

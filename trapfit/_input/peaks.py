@@ -20,6 +20,16 @@ def neighbourhood(image: Array) -> Array:
     return np.array([padded[j : j + height, i : i + width] for j in range(3) for i in range(3)])
 
 
+def filled(image: Array, fallback: float) -> Array:
+    """Replace each NaN by the mean of its neighbours, or by `fallback` where most are NaN too. In place."""
+    holes = np.isnan(image)
+    if holes.any():
+        around = neighbourhood(image)[:, holes]
+        count = np.isfinite(around).sum(axis=0)
+        image[holes] = np.where(count >= 5, np.nansum(around, axis=0) / np.maximum(count, 1), fallback)
+    return image
+
+
 def brightest(image: Array) -> tuple[int, int]:
     """The (x, y) of the highest peak that is wider than a hot pixel."""
     y, x = np.unravel_index(np.argmax(np.sort(neighbourhood(image), axis=0)[:-1].sum(axis=0)), image.shape)

@@ -110,12 +110,17 @@ class Pixels:
         if self.bad is not None and np.mean(self.bad.images.read([0]) != 0) > 0.9:
             raise InputError("--bad-pixels marks over 90% of the pixels. Give 1 for bad and 0 for good ones.")
 
-    def read(self, channel: int, frames: Array, ys: slice, xs: slice) -> tuple[Array, Array | None]:
+    def read_data(self, channel: int, frames: Array, ys: slice, xs: slice) -> Array:
         data = self.cube.images.read(self.cube.planes[channel, frames], ys, xs)
         _blank_padding(data)
         np.copyto(data, np.nan, where=np.isinf(data))
         if self.bad is not None:
             np.copyto(data, np.nan, where=self.bad.read(channel, frames, ys, xs) != 0)
+        return data
+
+    def read(self, channel: int, frames: Array, ys: slice, xs: slice) -> tuple[Array, Array | None]:
+        """The data and its variance."""
+        data = self.read_data(channel, frames, ys, xs)
         if self.gain is not None:
             variance = _detector_variance(data, self.gain, self.read_noise)
         elif self.weights is not None:

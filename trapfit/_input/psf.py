@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array, Position
 from .images import Images
-from .peaks import brightest, distances, fit_gaussian, fourier_shift, neighbourhood, rough_fwhm
+from .peaks import brightest, distances, filled, fit_gaussian, fourier_shift, rough_fwhm
 from .remarks import Remarks
 from .values import listed, shape_text
 
@@ -108,7 +108,7 @@ def _measure(images: Images, plane: int) -> Star:
     if not known.any() or np.ptp(image[known]) == 0:
         raise InputError(f"{what} is empty. Give --psf an image of the unsaturated star.")
     level = float(np.median(image[known]))
-    above = _filled(np.where(known, image - level, np.nan), 0.0)
+    above = filled(np.where(known, image - level, np.nan), 0.0)
     x, y = brightest(above)
     noise = 1.48 * np.median(np.abs(np.diff(above)))
     fit = fit_gaussian(above, (x, y), rough_fwhm(above, x, y)) if above[y, x] > 0 else None
@@ -121,19 +121,9 @@ def _measure(images: Images, plane: int) -> Star:
     if np.any(distances(image.shape, center)[~known] < fwhm):
         raise InputError(f"{what} has NaN pixels in its core. Repair them, or give --psf another exposure.")
     background = _background(image, center, fwhm, above[y, x])
-    image = _filled(np.where(known, image - background, np.nan), 0.0)
+    image = filled(np.where(known, image - background, np.nan), 0.0)
     center, fwhm = fit_gaussian(image, center, fwhm) or fit
     return Star(*_cut(image, center, fwhm), fwhm, background)
-
-
-def _filled(image: Array, fallback: float) -> Array:
-    """Replace each NaN by the mean of its neighbours."""
-    holes = np.isnan(image)
-    if holes.any():
-        around = neighbourhood(image)[:, holes]
-        count = np.isfinite(around).sum(axis=0)
-        image[holes] = np.where(count >= 5, np.nansum(around, axis=0) / np.maximum(count, 1), fallback)
-    return image
 
 
 def _background(image: Array, center: Position, fwhm: float, peak: float) -> float:
