@@ -87,16 +87,34 @@ def _body(rows: list[Row], length: int | None, path: Path) -> tuple[list[Row], l
     starts = [k for k in counted if _is_data(rows[k].cells, kinds[k], numeric, usual)]
     if not numeric or not starts:
         raise InputError(f"The lines of {path} do not form columns of numbers. Give one row for each value.")
-    headings = [row.cells for row in rows[: starts[0]]]
-    last = counted[-1] if length is None or starts[-1] - starts[0] + 1 != length else starts[-1]
-    while last + 1 < len(rows) and all(map(spelling.is_missing, rows[last + 1].cells)):
-        last += 1
-    body = [row for row in rows[starts[0] : last + 1] if row.cells not in headings]
-    # pandas heads unnamed columns 0, 1, ...
-    numbered = [cell for cell in body[0].cells if cell]
-    if len(body) - 1 == length and numbered == [str(k) for k in range(len(numbered))]:
-        body = body[1:] if any("." in cell for cell in body[1].cells) else body
-    return body, numeric
+    first, stop = starts[0], starts[-1] + 1
+    if stop - first != length:
+        # A faulty first or last row is then no title or footer, and deserves its own message.
+        while (
+            first
+            and len(rows[first - 1].cells) == usual
+            and _is_faulty(rows[first - 1], length, stop - first)
+        ):
+            first -= 1
+        while stop < len(rows) and (stop <= counted[-1] or _is_faulty(rows[stop], length, stop - first)):
+            stop += 1
+    headings = [row.cells for row in rows[:first]]
+    return _without_numbered_heading(
+        [row for row in rows[first:stop] if row.cells not in headings], length
+    ), numeric
+
+
+def _is_faulty(row: Row, length: int | None, found: int) -> bool:
+    """Whether a row beside the `found` rows of data looks like one that they lack."""
+    suspect = (spelling.is_missing(cell) or re.search(r"\d[.,]\d|^\d|^#", cell) for cell in row.cells if cell)
+    return length is not None and found < length and any(suspect)
+
+
+def _without_numbered_heading(body: list[Row], length: int | None) -> list[Row]:
+    """pandas heads unnamed columns 0, 1, ..."""
+    cells = [cell for cell in body[0].cells if cell]
+    numbered = len(body) - 1 == length and cells == [str(k) for k in range(len(cells))]
+    return body[1:] if numbered and any("." in cell for cell in body[1].cells) else body
 
 
 def _is_data(cells: list[str], kinds: list[bool], numeric: list[int], usual: int) -> bool:
@@ -133,7 +151,7 @@ def _headings(
     fitting = [cells for cells in split if len(cells) == width]
     names = [""] * width
     found: list[str | None] = [None] * width
-    if fitting and _is_unit_row(fitting[-1]):
+    if fitting and text.is_unit_row(fitting[-1]):
         found = [spelling.unit_named(cell) for cell in fitting.pop()]
     if fitting:
         names = fitting[-1]
@@ -166,13 +184,6 @@ def _heading_cells(line: str, separator: str, width: int) -> list[str]:
         len(cells) == width - 1 and not commented and (line[:1] in ' "' or separator in line.strip())
     )
     return ["", *cells] if unnamed_index else cells
-
-
-def _is_unit_row(cells: list[str]) -> bool:
-    known = [spelling.unit_named(cell) is not None for cell in cells]
-    return any(known) and all(
-        ok or len(cell.strip("[]()")) <= 1 for ok, cell in zip(known, cells, strict=True)
-    )
 
 
 def _ecsv_units(above: list[str]) -> dict[str, str | None]:

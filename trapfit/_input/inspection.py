@@ -8,7 +8,7 @@ from .._types import Array, Position
 from .observation import Observation
 from .peaks import distances
 from .symmetry import Symmetry, brightest_region, point_symmetry
-from .values import listed
+from .values import LARGEST_ANGLE, listed
 
 SAMPLED_FRAMES = 7
 SYMMETRY_RADIUS_FWHM = 8
@@ -90,8 +90,8 @@ def _center(obs: Observation) -> str | None:
     (dx, dy), (x, y) = found.center, obs.center
     if np.ptp(obs._timeline.centers, axis=(0, 1)).any():
         return (
-            f"The star does not seem to be at --centers: its light is symmetric about a point {dx:+.1f} px in x "
-            f"and {dy:+.1f} px in y from them. Check that they are zero-based, and in the order x, y."
+            f"The star does not seem to be at --centers: its light is symmetric about a point "
+            f"({dx:+.1f}, {dy:+.1f}) px from them. Check that they are zero-based, and in the order x, y."
         )
     x_found, y_found = _tidy(x + dx), _tidy(y + dy)
     return (
@@ -152,14 +152,16 @@ def _rotation(obs: Observation) -> str | None:
     given, rotation = obs._given_deg, float(np.ptp(obs.angles_deg))
     if not obs._angle_unit_is_known and np.abs(given).max() <= 2 * math.pi + 1e-3:
         return (
-            f"The angles all lie between {given.min():.2f} and {given.max():.2f}, as radians would. They were "
-            "read as degrees. Give --angle-unit rad, or --angle-unit deg if that is right."
+            f"The angles all lie between {given.min():.2f} and {given.max():.2f}, as radians would. They "
+            "were read as degrees. Give --angle-unit rad, or --angle-unit deg if that is right."
         )
+    if np.abs(given).max() > LARGEST_ANGLE:
+        return f"The angles reach {np.abs(given).max():g}, as times or frame numbers would. Check --angles."
     reach = obs.fwhm_px / (2 * math.sin(math.radians(min(rotation, 180)) / 2)) if rotation else math.inf
     if reach > min(6 * obs.fwhm_px, obs._edge_px):
         return (
-            f"There is little field rotation, {rotation:.1f} degrees: within {reach:.0f} px of the star a planet "
-            "moves by less than one FWHM, and the limits there will be poor."
+            f"There is little field rotation, {rotation:.1f} degrees: within {reach:.0f} px of the star a "
+            "planet moves by less than one FWHM, and the limits there will be poor."
         )
     return None
 
@@ -177,8 +179,9 @@ def _stray_angles(obs: Observation) -> str | None:
         )
     half_turns = np.flatnonzero(large & (np.abs(steps) > 150))
     if half_turns.size:
+        first = half_turns[0]
         return (
-            f"The angles jump by {abs(steps[half_turns[0]]):.0f} degrees after frame {obs._frames[half_turns[0]]}. "
+            f"The angles jump by {abs(steps[first]):.0f} degrees after frame {obs._frames[first]}. "
             "Unless the star passed through the zenith, half a turn is missing from some of them."
         )
     return None

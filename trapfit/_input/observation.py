@@ -89,7 +89,7 @@ class Observation:
     bin_frames : int
         Average about this many consecutive frames, after dropping. No bin spans a roll or a dither.
     fwhm_px : float or (wavelength,) array, optional
-        By default it is measured on the PSF.
+        By default that of the Gaussian which best fits the core of the PSF.
     name : str, optional
         The target's name, for reports.
 

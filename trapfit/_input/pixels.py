@@ -78,9 +78,12 @@ def matching_layer(value: Any, cube: Layer, what: str) -> Layer:
 
 
 def _weights_layer(value: Any, cube: Layer, what: str) -> Layer | Levels:
-    if isinstance(value, Images) or np.ndim(value) > 2 or np.shape(value) == cube.images.shape[-2:]:
-        return matching_layer(value, cube, what)
-    array = numbers(value, what)
+    images = value if isinstance(value, Images) else as_images(value, what)
+    if len(images.shape) > 2 or images.shape == cube.images.shape[-2:]:
+        return matching_layer(images, cube, what)
+    array = images.read_all() if isinstance(value, Images) else numbers(value, what)
+    if min(images.shape) > 1 and images.shape != cube.planes.shape:
+        return matching_layer(images, cube, what)  # which says what is wrong
     shape = channel_frame_shape(array.shape, len(cube.planes), cube.planes.shape[1], what)
     return Levels(np.broadcast_to(array.reshape(shape), cube.planes.shape))
 

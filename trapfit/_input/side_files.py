@@ -13,7 +13,7 @@ from .columns import Column, array_columns, text_columns
 from .entries import Entry, Location, contents, find, list_entries, require
 from .images import SquaredImages, settled
 from .remarks import Remarks
-from .values import DEGREES_PER, MICRONS_PER, listed
+from .values import DEGREES_PER, LARGEST_ANGLE, MICRONS_PER, listed
 
 # What HDUs, datasets and columns that hold each option are called, without case, spaces and units.
 NAMES = {
@@ -32,8 +32,6 @@ NAMES = {
 }
 INDEX_NAMES = {"index", "idx", "i", "n", "no", "id", "frame", "framenumber", "row", "channel", "unnamed0"}
 FLAGS = {"smear_deg": "--smear", "fwhm_px": "--fwhm"}
-# Beyond two turns, a column is a time or a counter.
-LARGEST_ANGLE = 720.0
 
 
 def flag(option: str) -> str:
@@ -178,6 +176,8 @@ class SideFile:
     def _one(self, columns: list[Column]) -> Column:
         named = [column for column in columns if is_named(column.name, self.option)]
         left = named or _without_index(columns)
+        if self.option == "angles" and not named and len(columns) > len(left) == 1 and _is_airmass(left[0]):
+            left = []  # what looked like an index may be the angles
         if len(left) > 1 and not named:
             left = _likely_angles(left) if self.option == "angles" else _likely_wavelengths(left)
         if left and all(np.array_equal(column.values, left[0].values, equal_nan=True) for column in left):
@@ -238,19 +238,28 @@ def _without_index(columns: list[Column], least: int = 1) -> list[Column]:
     return rest if len(rest) >= least else columns
 
 
+def _is_airmass(column: Column) -> bool:
+    return bool(np.all((column.values >= 0.99) & (column.values <= 4)))
+
+
 def _likely_angles(columns: list[Column]) -> list[Column]:
     """Leave out times, and an airmass beside what can only be degrees."""
     columns = [
         c for c in columns if "airmass" not in _bare(c.name) and not np.any(abs(c.values) > LARGEST_ANGLE)
     ]
-    rest = [c for c in columns if not np.all((c.values >= 0.99) & (c.values <= 4))]
+    rest = [column for column in columns if not _is_airmass(column)]
     return rest if all(np.any(abs(column.values) > 2 * np.pi) for column in rest) and rest else columns
 
 
 def _likely_wavelengths(columns: list[Column]) -> list[Column]:
     def likely(values: Array) -> bool:
+        values = values[np.isfinite(values)]
         steps = np.diff(values)
-        return bool(1e-7 < values.min() > values.max() / 30 and (np.all(steps > 0) or np.all(steps < 0)))
+        return bool(
+            values.size
+            and 1e-7 < values.min() > values.max() / 30
+            and (np.all(steps > 0) or np.all(steps < 0))
+        )
 
     return [column for column in columns if likely(column.values)]
 

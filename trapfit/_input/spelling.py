@@ -51,6 +51,8 @@ def parse_number(text: str, decimal: str | None = None) -> float:
 
 def _cleaned(text: str) -> str:
     text = _POWER.sub("e", text.translate(_SIGNS))
+    if "e" not in text and re.search("[⁰¹²³⁴-⁹]", text):
+        return text  # a power, which must not turn into further digits
     text = unicodedata.normalize("NFKC", text).translate(_SIGNS).strip().lower()
     if wrapped := _WRAPPED.fullmatch(text):
         text = next(group for group in wrapped.groups() if group is not None).strip()

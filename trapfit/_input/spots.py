@@ -155,7 +155,7 @@ def _measure(frame: Array, guess: Array, fwhm: float) -> tuple[float, float, flo
 
 
 def _above_background(stamp: Array, center: tuple[float, float], fwhm: float) -> tuple[Array, float]:
-    """Less the plane that fits a ring around `center`, since the star's halo slopes; and the ring's scatter."""
+    """Less the plane through a ring around `center`, since the halo slopes; and the ring's scatter."""
     radius = distances(stamp.shape, center) / fwhm
     ring = np.isfinite(stamp) & (radius > BACKGROUND_FWHM[0]) & (radius < BACKGROUND_FWHM[1])
     if ring.sum() < 6:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .._errors import InputError, TrapfitWarning
 from .limits import MAX_TEXT_BYTES
-from .spelling import is_number, parse_number
+from .spelling import is_number, parse_number, unit_named
 from .streams import open_stream, reading
 
 __all__ = ["parse_number", "read_rows", "read_text"]
@@ -25,6 +25,10 @@ BYTE_ORDER_MARKS = {
 }
 DECIMAL_COMMA = re.compile(r"[^,\d]?\d*,\d+([eEdD][^,\d]?\d+)?[^,\d.]*")
 RULE = re.compile(r"[-=+|:_*\s]*[-=_*]{3}[-=+|:_*\s]*")
+INVISIBLE = re.compile(r"[\ufeff\u200b]|\x1b\[[\d;]*m")  # with a terminal's colour codes
+SUMMARIES = ("total", "sum", "mean", "average", "median")
+SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+QUOTED = re.compile(r'"[^"]*"')
 SAMPLE_LINES = 200
 
 
@@ -44,18 +48,22 @@ def read_text(path: str | os.PathLike[str], *, warn: bool = True) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _windows_character, data.decode("utf-8", "surrogateescape"))
         if warn and "\0" not in text:
             message = (
                 f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
             )
             warnings.warn(message, TrapfitWarning, stacklevel=2)
-    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    text = INVISIBLE.sub("", text.rstrip("\0\x1a")).replace("\xa0", " ")
     if re.search(r"[\x00-\x08\x0e-\x1a]", text):
         raise InputError(
             f"{path} is not text, nor FITS, NumPy or HDF5. Save it as one of these, such as CSV."
         )
     return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def _windows_character(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _encoding(data: bytes) -> str:
@@ -71,14 +79,16 @@ def _encoding(data: bytes) -> str:
 def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
     """The trimmed cells of a table, header first if it has one. Short rows are filled with empty cells.
 
-    Comments, blank rows, empty columns and titles above the table are left out. Cells may be quoted, and
-    separated by commas, semicolons, tabs, bars or spaces.
+    Comments, blank rows, empty columns, titles, a row of units and totals are left out. Cells may be
+    quoted, and separated by commas, semicolons, tabs, bars or spaces.
     """
     lines = read_text(path).split("\n")
     separator = find_separator(lines, Path(path))
     rows = [row.cells for row in split_rows(lines, separator, Path(path))]
     while len(rows) > 1 and _is_title(rows[0], rows[1:SAMPLE_LINES], separator):
         del rows[0]
+    if len(rows) > 1 and is_unit_row(rows[1]):
+        del rows[1]
     width = max(map(len, rows), default=0)
     filled = sorted({k for cells in rows for k, cell in enumerate(cells) if cell})
     return [[padded[k] for k in filled] for padded in (cells + [""] * (width - len(cells)) for cells in rows)]
@@ -88,10 +98,13 @@ def _is_title(cells: list[str], below: list[list[str]], separator: str) -> bool:
     filled = [cell for cell in cells if cell]
     if all(is_number(cell) for cell in filled):
         return False
-    usual = commonest([sum(map(bool, row)) for row in below])
     if separator == SPACE:
-        return len(cells) != usual and (usual > 1 or not is_number(below[0][0]) or len(cells) > 1)
-    return len(filled) <= usual / 2 or (len(filled) == 1 and max(map(len, below)) > 1 and usual > 1)
+        return len(cells) != commonest([len(row) for row in below])
+    return len(filled) <= commonest([sum(map(bool, row)) for row in below]) / 2
+
+
+def is_unit_row(cells: list[str]) -> bool:
+    return all(unit_named(cell) or cell.strip("[]()") in ("", "-") for cell in cells)
 
 
 def commonest(widths: list[int]) -> int:
@@ -101,8 +114,8 @@ def commonest(widths: list[int]) -> int:
 
 def is_content(line: str) -> bool:
     line = line.strip()
-    skipped = line.lstrip('"').startswith("#") or re.match(r'(//|%|!)\s|"?sep=."?$', line)
-    return bool(line) and not skipped and not RULE.fullmatch(line)
+    comment = line.lstrip('"').startswith("#") and not SHEET_ERROR.match(line)
+    return not (not line or comment or re.match(r'```|(//|%|!)\s|"?sep=."?$', line) or RULE.fullmatch(line))
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -131,7 +144,15 @@ def split_rows(lines: list[str], separator: str, path: Path) -> list[Row]:
         cells = split_line(line, separator)
         if any(cells):
             rows.append(Row(number, cells))
+    while len(rows) > 2 and _is_summary(rows[-1].cells):
+        del rows[-1]
     return rows
+
+
+def _is_summary(cells: list[str]) -> bool:
+    return cells[0].lower().rstrip(":") in SUMMARIES and all(
+        not cell or is_number(cell) for cell in cells[1:]
+    )
 
 
 def find_separator(lines: list[str], path: Path, least_columns: int = 1) -> str:
@@ -157,7 +178,7 @@ def _declared_separator(lines: list[str]) -> str | None:
 
 def _support(sample: list[str], separator: str) -> int:
     """How many rows `separator` splits, or 0 if it only turns up in titles or in the odd cell."""
-    split = [len(split_line(line, separator)) > 1 for line in sample]
+    split = [separator in QUOTED.sub("", line) for line in sample]
     body = split[len(split) // 2 :]
     return sum(split) if sum(body) > len(body) / 2 or sum(split) > len(split) / 2 else 0
 

@@ -1,0 +1,59 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from trapfit import Observation
+
+
+def _gaussian(shape, x, y, fwhm=4.0):
+    rows, columns = np.indices(shape)
+    return np.exp(-4 * np.log(2) * ((columns - x) ** 2 + (rows - y) ** 2) / fwhm**2)
+
+
+@pytest.fixture(scope="session")
+def gaussian():
+    return _gaussian
+
+
+@pytest.fixture
+def small():
+    """The arguments of a 12 x 21 x 25 observation."""
+    cube = np.random.default_rng(0).normal(100, 5, (12, 21, 25)).astype(np.float32)
+    return {"cube": cube, "angles": np.linspace(-20.5, 23.5, 12), "psf": _gaussian((15, 15), 7, 7)}
+
+
+@pytest.fixture
+def spectral(small):
+    """The same with three channels."""
+    psf = np.array([_gaussian((15, 15), 7, 7, fwhm) for fwhm in (3.0, 3.5, 4.0)])
+    cube = np.array([small["cube"] + 100 * k for k in range(3)])
+    return small | {"cube": cube, "psf": psf, "wavelengths": np.array([1.0, 1.25, 1.5])}
+
+
+@pytest.fixture
+def channel_of():
+    return lambda arguments, k=0, **options: Observation(**arguments | options)._channel(k, 1000)
+
+
+@pytest.fixture(scope="session")
+def beta_pic_arrays(data_folder):
+    names = ("cube", "angles", "psf")
+    return {name: fits.getdata(data_folder / "betapic_naco" / f"{name}.fits").squeeze() for name in names}
+
+
+@pytest.fixture(scope="session")
+def assert_same_channels():
+    def check(found, expected, radius=30, atol=0.0):
+        assert found.n_channels == expected.n_channels
+        for k in range(found.n_channels):
+            ours, theirs = (dataclasses.asdict(obs._channel(k, radius)) for obs in (found, expected))
+            for name, value in theirs.items():
+                if value is None:
+                    assert ours[name] is None, name
+                else:
+                    tolerance = atol if name == "frames" else 0
+                    np.testing.assert_allclose(ours[name], value, 1e-6, tolerance + 1e-12, err_msg=name)
+
+    return check

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from trapfit import Observation, simulate
+from trapfit._input.inspection import cheap_warnings, describe
+
+
+@pytest.mark.parametrize("center", [None, (51, 50), (52, 52), (40, 60), (20, 25)])
+def test_beta_pic_is_found_from_a_wrong_center(beta_pic_arrays, center):
+    (warning,) = cheap_warnings(Observation(**beta_pic_arrays, center=center))
+    assert warning.endswith("--center 51 51.")
+
+
+def test_beta_pic_is_quiet_at_its_center(beta_pic_arrays):
+    assert cheap_warnings(Observation(**beta_pic_arrays, center=(51, 51))) == []
+
+
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_simulations_are_quiet_until_the_center_is_wrong(seed):
+    sim = simulate(n_frames=7, size=70 + seed % 2, seed=seed, drift_px=seed % 3, planets=[(12, 5, 1e-3)])
+    assert cheap_warnings(sim.observation()) == []
+    (warning,) = cheap_warnings(sim.observation(centers=sim.centers + np.array([5, -3])))
+    assert "does not seem to be at" in warning
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, None),
+        ({"angles": [0] * 6 + [30] * 6}, None),
+        ({"angles": np.linspace(-0.4, 0.5, 12)}, "--angle-unit rad"),
+        ({"angles": np.linspace(-0.4, 0.5, 12), "angle_unit": "rad"}, None),
+        ({"angles": np.linspace(-0.4, 0.5, 12), "angle_unit": "deg"}, "little field rotation"),
+        ({"angles": [0, 3, 6, 9, 120, 15, 18, 21, 24, 27, 30, 33]}, "frame 4 lies far"),
+        ({"angles": np.linspace(70, 110, 12) % 180 - 180 * (np.arange(12) > 5)}, "half a turn"),
+        ({"angles": np.linspace(58174.1, 58174.2, 12)}, "as times"),
+        ({"fwhm_px": 1.2}, "undersampled"),
+        ({"pixel_scale_mas": 0.01225}, "--pixel-scale 12.25"),
+        ({"amplitudes": 500}, "--amplitudes average 500"),
+    ],
+)
+def test_each_warning_fires_alone(small, change, expected):
+    found = cheap_warnings(Observation(**small | change))
+    assert [expected in warning for warning in found] == ([] if expected is None else [True])
+
+
+def test_suspect_psfs(small, spectral, gaussian):
+    saturated = np.minimum(gaussian((21, 21), 10, 10), 0.4)
+    assert "saturated" in cheap_warnings(Observation(**small | {"psf": saturated}))[0]
+    assert "Airy ring" in cheap_warnings(Observation(**small | {"psf": gaussian((9, 9), 4, 4)}))[0]
+    backwards = {"cube": [small["cube"]] * 4, "wavelengths": [4, 3, 2, 1]}
+    backwards["psf"] = [gaussian((21, 21), 10, 10, fwhm) for fwhm in (2.5, 3, 3.5, 4)]
+    assert "one order" in cheap_warnings(Observation(**spectral | backwards))[0]
+
+
+def test_the_description_says_what_was_understood(spectral):
+    obs = Observation(**spectral, channels=[0, 1], drop_frames=[11], flip_angles=True, gain=2, name="b")
+    text = "\n".join(describe(obs))
+    facts = ["11 from 12, 25 x 21 px", "2 from 3, 1 to 1.25 microns", "20.50 to -19.50", "FWHM 3.00 to 3.50"]
+    assert [fact for fact in [*facts, "(12, 10)", "--gain", "negated"] if fact not in text] == []
