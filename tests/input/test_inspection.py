@@ -11,6 +11,13 @@ def test_beta_pic_is_found_from_a_wrong_center(beta_pic_arrays, center):
     assert warning.endswith("--center 51 51.")
 
 
+def test_beta_pic_is_found_on_a_whole_detector(beta_pic_arrays):
+    frames = np.random.default_rng(0).normal(size=(4, 900, 900)).astype(np.float32)
+    frames[:, 600:701, 200:301] = beta_pic_arrays["cube"][::20]
+    (warning,) = cheap_warnings(Observation(frames, angles=[0, 20, 40, 60], psf=beta_pic_arrays["psf"]))
+    assert warning.endswith("--center 251 651.")
+
+
 def test_beta_pic_is_quiet_at_its_center(beta_pic_arrays):
     assert cheap_warnings(Observation(**beta_pic_arrays, center=(51, 51))) == []
 

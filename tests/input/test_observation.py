@@ -196,6 +196,8 @@ def test_with_frames_leaves_the_original(small):
         ({"throughput": [(0, 0), (5, 100)]}, "percentages"),
         ({"anamorphism": (0, 0.6)}, "near 1"),
         ({"pixel_scale_mas": 0}, "--pixel-scale"),
+        ({"fwhm_px": 50}, "in pixels"),
+        ({"angle_unit": "grad"}, "deg, rad"),
         ({"flip_angles": "no"}, "true or false"),
     ],
 )

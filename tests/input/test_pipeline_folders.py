@@ -85,6 +85,16 @@ def test_spherical_ifs_averages_its_center_frames(spectral, tmp_path, assert_sam
     assert_same_channels(Observation.from_files(tmp_path), expected)
 
 
+def test_spherical_frames_and_channels_without_a_center_are_left_out(spectral, tmp_path):
+    centers = np.full((3, 12, 2), 10.0)
+    centers[0] = centers[1, 5] = np.nan
+    spherical(tmp_path, spectral, centers)
+    with pytest.warns(TrapfitWarning, match="1 channels and 1 frames"):
+        obs = Observation.from_files(tmp_path)
+    assert obs.channels == (1, 2)
+    np.testing.assert_allclose(obs.angles_deg, np.delete(spectral["angles"], 5))
+
+
 def test_a_preset_never_touches_the_users_angles(small):
     obs = Observation.from_files(**small, instrument="SPHERE/IFS")
     np.testing.assert_array_equal(obs.angles_deg, small["angles"])

@@ -215,6 +215,7 @@ def test_layouts_of_three_centers(saved, content):
         ("i,pa\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", "Line 3 .* 3 cells"),
         ("0,15\n1,20\n2,25\n3,30\n", "decimal comma, or an index"),
         ("10 1.2\n11 1.1\n12 1.1\n13 1.3\n", "--angle-key"),
+        ("about 1.5\n2.5\n3.5\n4.5\n", "Line 1 .* 'about'"),
         ("10 20\n12 22\n14 24\n16 26\n", "--angle-key"),
         ("PARANG,DEROT ANGLE\n10,20\n12,22\n14,24\n16,26\n", "--angle-key 'PARANG'"),
         ("1 deg\n2 deg\n3 rad\n4 deg\n", "mixes units"),

@@ -92,7 +92,7 @@ def _body(rows: list[Row], length: int | None, path: Path) -> tuple[list[Row], l
         # A faulty first or last row is then no title or footer, and deserves its own message.
         while (
             first
-            and len(rows[first - 1].cells) == usual
+            and len(rows[first - 1].cells) >= usual
             and _is_faulty(rows[first - 1], length, stop - first)
         ):
             first -= 1

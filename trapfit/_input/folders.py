@@ -14,6 +14,8 @@ from .remarks import Remarks
 from .side_files import SideFile
 from .values import listed
 
+# The PSF axes are (channel, exposure), though either may have length one.
+PSFS_BY_CHANNEL = object()
 DATA_CENTER_CUBE = "*center_im*.fits*"
 
 
@@ -63,7 +65,7 @@ def _instrument(cube: Entry) -> str:
 def _common(cube: Path, pipeline: str, remarks: Remarks) -> dict[str, Any]:
     instrument = _instrument(_entry(cube))
     remarks.note(f"The folder was written by {pipeline}, for {instrument}. The cube is {cube.name}.")
-    return {"cube": cube, "pixel_scale_mas": PIXEL_SCALES_MAS[instrument], "psf_axis": "exposure by channel"}
+    return {"cube": cube, "pixel_scale_mas": PIXEL_SCALES_MAS[instrument], "psf_axis": PSFS_BY_CHANNEL}
 
 
 def _data_center(folder: Path, given: dict[str, Any], remarks: Remarks) -> dict[str, Any]:
@@ -110,6 +112,7 @@ def _spherical(folder: Path, given: dict[str, Any], remarks: Remarks) -> dict[st
         options["bad_pixels"] = folder / "badpixel_map.fits"
     if "center" not in given and "centers" not in given:
         options["centers"] = _spherical_centers(folder / "image_centers_fitted_robust.fits", cube, remarks)
+        options |= _without_lost_centers(options["centers"], remarks)
     return options | {
         "angles": f"{folder / f'frames_info_{kind}.csv'}[DEROT ANGLE]",
         "angle_unit": "deg",
@@ -125,5 +128,18 @@ def _spherical_centers(path: Path, cube: Entry, remarks: Remarks) -> Any:
         return centers
     remarks.note(f"The star's position in each channel is the mean over {centers.shape[1]} CENTER frames.")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a channel with no centre is reported later
+        warnings.simplefilter("ignore", RuntimeWarning)  # a channel with no centre is left out later
         return np.nanmean(centers, axis=1, keepdims=True)
+
+
+def _without_lost_centers(centers: Any, remarks: Remarks) -> dict[str, Any]:
+    """spherical writes NaN where it found no centre."""
+    lost = ~np.isfinite(centers).all(axis=-1)
+    if lost.ndim != 2 or lost.all() or not lost.any():
+        return {}
+    blind = lost.all(axis=1)
+    frames = np.flatnonzero(lost[~blind].any(axis=0))
+    remarks.warn(
+        f"Some star positions are missing, which rules out {blind.sum()} channels and {len(frames)} frames."
+    )
+    return {"channels": np.flatnonzero(~blind), "drop_frames": frames}

@@ -142,9 +142,11 @@ def _stamp(obs: Observation, k: int, frame: int, corner: Array, size: int) -> Ar
 def _distant_light(obs: Observation, k: int, picked: Array) -> Position | None:
     """The offset from the given centre of the brightest part of the frames, if that is far."""
     ends, fwhm = picked[[0, -1]], obs._widths[k]
-    block = min(max(round(fwhm), max(obs._shape[2:]) // 128, 2), *obs._shape[2:])
+    step = 1 + min(obs._shape[2:]) // 400  # a large frame is thinned, for speed
+    block = min(max(round(fwhm / step), 3), *obs._shape[2:])
     frames = obs._pixels.cube.read(obs.channels[k], obs._frames[ends], slice(None), slice(None))
-    dx, dy = brightest_region(frames, block) - obs._timeline.centers[k, ends].mean(axis=0)
+    x, y = brightest_region(frames[:, ::step, ::step], block)
+    dx, dy = (step * x, step * y) - obs._timeline.centers[k, ends].mean(axis=0)
     return (float(dx), float(dy)) if math.hypot(dx, dy) > 3 * fwhm else None
 
 

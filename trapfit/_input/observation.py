@@ -288,7 +288,7 @@ class Observation:
             () if drop_frames is None else drop_frames, n_frames, "--drop-frames", "frame"
         )
         if dropped.size:
-            remarks.note(f"Dropped frames, as asked: {values.listed(dropped)}.")
+            remarks.note(f"Frames left out: {values.listed(dropped)}.")
         frames = np.delete(np.arange(n_frames), dropped)
         require_frames(len(frames), "Drop fewer frames." if dropped.size else "Give a longer sequence.")
         used, frames = without_empty(self._pixels, used, frames, height // 2, remarks)
@@ -313,12 +313,13 @@ class Observation:
             as_images(psf, "--psf"), axis, (self._shape[0], self._shape[1]), used, self._frames, remarks
         )
         stacks = [stack if len(stack) == 1 else bin_means(stack, self._starts) for stack in stacks]
-        return (
-            [stack * factor for stack, factor in zip(stacks, scales, strict=True)],
-            np.array(widths)
-            if fwhm_px is None
-            else values.per_channel(fwhm_px, self._shape[0], used, "--fwhm"),
-        )
+        if fwhm_px is not None:
+            widths = list(values.per_channel(fwhm_px, self._shape[0], used, "--fwhm"))
+            if not 0.5 <= min(widths) <= max(widths) <= stacks[0].shape[-1]:
+                raise InputError(
+                    "--fwhm is under half a pixel, or wider than the PSF image. Give it in pixels."
+                )
+        return [stack * factor for stack, factor in zip(stacks, scales, strict=True)], np.array(widths)
 
     def _channel(self, k: int, radius_px: float) -> Channel:
         """The `k`-th channel in use, cut to the pixels within `radius_px` of the star in any frame."""

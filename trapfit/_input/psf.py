@@ -10,7 +10,7 @@ from .._types import Array, Position
 from .images import Images
 from .peaks import brightest, distances, filled, fit_gaussian, fourier_shift, rough_fwhm
 from .remarks import Remarks
-from .values import listed, shape_text
+from .values import choice, shape_text
 
 AXES = ("channel", "frame", "exposure")
 CENTRED_PX = 0.02
@@ -59,8 +59,7 @@ def prepare(
 
 def _layout(images: Images, axis: str | None, n_channels: int, n_frames: int) -> tuple[Array, bool]:
     """The planes as (1 or channel, frame or exposure), and whether the second axis is the frame."""
-    if axis is not None and axis not in AXES:
-        raise InputError(f"--psf-axis cannot be {axis!r}. Choose one of {listed(AXES)}.")
+    axis = None if axis is None else choice(axis, AXES, "--psf-axis")
     leading, planes = images.shape[:-2], np.arange(images.n_planes)
     intro = f"The PSF has shape {shape_text(images.shape)}"
     if min(images.shape[-2:]) < 3 or len(leading) > 2 or not images.n_planes:

@@ -3,17 +3,16 @@
 import os
 from typing import Any
 
-import numpy as np
-
 from .._errors import InputError
 from .cubes import Cube, is_path, is_paths, open_cube
 from .entries import Entry, Location, contents, find
-from .folders import folder_options
+from .folders import PSFS_BY_CHANNEL, folder_options
 from .images import Images, without_spare_axes
 from .instruments import preset
 from .remarks import Remarks
 from .side_files import SideFile, is_named
 from .text import parse_number, read_text
+from .values import numbers
 
 IMAGE_OPTIONS = ("psf", "variance", "inverse_variance", "bad_pixels")
 # A default of the second kind describes the first, so it lapses when the user gives the first.
@@ -47,7 +46,8 @@ def read_options(given: dict[str, Any], remarks: Remarks) -> dict[str, Any]:
         _add_defaults(options, _from_same_file(cube, options, angle_key, remarks))
     _read_wavelengths(options, cube, remarks)
     if cube is not None:
-        options["cube"] = cube.images(np.size(options["wavelengths"]) if "wavelengths" in options else None)
+        microns = options.get("wavelengths")
+        options["cube"] = cube.images(None if microns is None else numbers(microns, "--wavelengths").size)
     _require_essentials(options)
     _read_angles(options, angle_key, remarks)
     _read_others(options, remarks)
@@ -165,8 +165,8 @@ def _read_angles(options: dict[str, Any], angle_key: str | None, remarks: Remark
 
 
 def _read_others(options: dict[str, Any], remarks: Remarks) -> None:
-    n_frames = int(np.size(options["angles"]))
-    n_channels = int(np.size(options.get("wavelengths", 1)))
+    n_frames = numbers(options["angles"], "--angles").size
+    n_channels = numbers(options.get("wavelengths", 1), "--wavelengths").size
     for option in IMAGE_OPTIONS:
         if file := _side_file(options, option, None, remarks):
             options[option] = file.images()
@@ -180,7 +180,7 @@ def _read_others(options: dict[str, Any], remarks: Remarks) -> None:
     for option in ("drop_frames", "channels"):
         if file := _side_file(options, option, None, remarks):
             options[option] = file.grid() if file.entries is not None else _whole_numbers(file)
-    if options.get("psf_axis") == "exposure by channel":  # spare axes are gone by now
+    if options.get("psf_axis") is PSFS_BY_CHANNEL:
         by_channel = n_channels > 1 and len(_shape(options["psf"])) == 3
         options["psf_axis"] = "channel" if by_channel else "exposure"
 

@@ -66,7 +66,7 @@ def number(value: Any, what: str, *, positive: bool = False) -> float:
 
 
 def switch(value: Any, what: str) -> bool:
-    if value not in (True, False):
+    if not np.isscalar(value) or value not in (True, False):
         raise InputError(f"The value of {what} is {value!r}. Give true or false.")
     return bool(value)
 
@@ -95,10 +95,10 @@ def indices(value: Any, count: int, what: str, noun: str) -> Array:
     return np.unique(array.astype(int))
 
 
-def _factor(unit: str, factors: dict[str, float], flag: str) -> float:
-    if unit not in factors:
-        raise InputError(f"{flag} cannot be {unit!r}. Choose one of {listed(factors)}.")
-    return factors[unit]
+def choice(value: Any, choices: Iterable[str], what: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} cannot be {value!r}. Choose one of {listed(choices)}.")
+    return value
 
 
 def _flat(array: Array, what: str) -> Array:
@@ -108,13 +108,13 @@ def _flat(array: Array, what: str) -> Array:
 
 
 def degrees(angles: Any, unit: str | None) -> Array:
-    factor = _factor(unit or "deg", DEGREES_PER, "--angle-unit")
+    factor = DEGREES_PER[choice("deg" if unit is None else unit, DEGREES_PER, "--angle-unit")]
     values = _flat(numbers(in_unit(angles, "deg", "--angles"), "--angles"), "angles")
     return values if has_unit(angles) else values * factor
 
 
 def microns(wavelengths: Any, unit: str | None) -> Array:
-    factor = _factor(unit or "um", MICRONS_PER, "--wavelength-unit")
+    factor = MICRONS_PER[choice("um" if unit is None else unit, MICRONS_PER, "--wavelength-unit")]
     values = _flat(numbers(in_unit(wavelengths, "um", "--wavelengths"), "--wavelengths"), "wavelengths")
     if not values.size or not np.all(np.isfinite(values) & (values > 0)):
         raise InputError("Some wavelengths are missing or not positive. Give one number a channel.")
