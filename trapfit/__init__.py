@@ -22,7 +22,9 @@ _HOME = {
     "detect": "_search.detect",
     "load": "_output.folder",
     "measure_satellite_spots": "_input.spots",
+    "run": "_pipeline.run",
     "simulate": "_simulation.sequence",
+    "survey": "_survey.survey",
 }
 
 __all__ = ["__version__", *_HOME]  # noqa: PLE0604

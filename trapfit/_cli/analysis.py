@@ -1,0 +1,93 @@
+"""The commands that analyse one sequence: run, detect, fit and validate."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+
+from .._errors import InputError
+from .._input.inspection import cheap_warnings
+from .._input.observation import Observation
+from .._pipeline import request, stages
+from .._pipeline.checkpoint import draw_seed
+from .._pipeline.checksums import Inputs, changed_inputs
+from .._pipeline.lock import locked
+from .._pipeline.option_table import INJECTION
+from .._pipeline.options import keywords, recorded
+from . import console
+from .call import Call, shown
+
+
+def run(call: Call) -> None:
+    request.check_settings(call.options)
+    out = call.folder()
+    with stages.claimed(out, overwrite=call.overwrite), _planned(call) as plan:
+        result = stages.carry_out(plan, out)
+    call.say(result.summary())
+    call.say(f"Report: {shown(out / 'report.html')}" if plan.figures else f"Results: {shown(out)}")
+
+
+def fit(call: Call) -> None:
+    if not call.options.get("at"):
+        raise InputError("There is no position to fit. Give --at X Y, in pixels from the star.")
+    run(call)
+
+
+def detect(call: Call) -> None:
+    fractions = call.options.get("fraction", ())
+    if len(fractions) < 2:
+        return run(call)
+    request.check_settings(call.options, several_fractions=True)
+    out, subfolders = call.folder(), {fraction: f"fraction_{fraction}" for fraction in fractions}
+    claim = stages.claimed(out, overwrite=call.overwrite, subfolders=list(subfolders.values()))
+    with claim, _planned(call) as plan:
+        results = stages.carry_out_fractions(plan, out, subfolders)
+    for fraction, result in results.items():
+        call.say(f"f = {fraction}: {result.summary()}\nResults: {shown(out / subfolders[fraction])}")
+
+
+def validate(call: Call) -> None:
+    from .._validation.validate import validate as inject_and_recover
+
+    request.check_settings(call.options)
+    out, seed = call.folder(), call.options.get("seed", draw_seed())
+    with locked(out):
+        if not call.overwrite and any(not path.name.startswith(".") for path in out.iterdir()):
+            raise InputError(f"{out} is not empty. Choose another folder, or give --overwrite.")
+        obs = _opened(call)
+        warn_of_changes(call, request.inputs_of(call.options, obs))
+        validation = inject_and_recover(
+            obs,
+            seed=seed,
+            threads=call.options.get("threads"),
+            progress=call.progress,
+            **keywords(call.options, INJECTION),
+            **request.detect_options(call.options, obs),
+        )
+        validation.save(out, overwrite=call.overwrite)
+    call.say(f"{validation.summary()}\nSeed: {seed}\nResults: {shown(out)}")
+
+
+def _opened(call: Call) -> Observation:
+    obs = request.open_observation(call.options)
+    for message in cheap_warnings(obs):
+        console.warn(message)
+    return obs
+
+
+def warn_of_changes(call: Call, inputs: Inputs) -> None:
+    if changed := changed_inputs(call.recorded_inputs, inputs):
+        console.warn(f"These inputs differ from those of the recorded run: {', '.join(changed)}.")
+
+
+@contextmanager
+def _planned(call: Call) -> Iterator[stages.Plan]:
+    plan = request.plan_for(call.command, call.options, _opened(call), progress=call.progress)
+    inputs = plan.provenance["inputs"]
+    warn_of_changes(call, inputs)
+    if "scheduler" not in call.options:
+        yield plan
+        return
+    from .._pipeline.cluster import connected, mapper_for
+
+    with connected(call.options["scheduler"]) as client:
+        yield replace(plan, mapper=mapper_for(lambda: nullcontext(client), recorded(call.options), inputs))

@@ -1,0 +1,1 @@
+"""Whole runs: their options, their records, and resuming them."""

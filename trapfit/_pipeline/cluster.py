@@ -1,0 +1,96 @@
+"""Reaching a Dask cluster, and spreading one search over it."""
+
+import json
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import Any
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._version import __version__
+from .checksums import Inputs, changed_inputs
+from .notices import collecting_warnings
+from .options import Options
+from .request import inputs_of, open_observation
+from .stages import Mapper
+
+_OPENING = threading.Lock()
+
+
+@contextmanager
+def connected(client_or_address: Any) -> Iterator[Any]:
+    """A client that was given stays open; one made from an address is closed afterwards."""
+    if not isinstance(client_or_address, str):
+        if not hasattr(client_or_address, "submit"):
+            raise InputError("The client is neither a dask.distributed.Client nor a scheduler's address.")
+        yield client_or_address
+        return
+    with _connect(client_or_address) as client:
+        yield client
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install trapfit with its cluster extra, or run: pip install distributed"
+        ) from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler is at {address} ({error}). Give the address it printed at its start."
+        ) from None
+
+
+@cache
+def prepare_worker(version: str) -> None:
+    """Each task takes one of Dask's threads and no more, so BLAS must not start its own."""
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
+    from threadpoolctl import threadpool_limits
+
+    if version != __version__:
+        raise InputError(f"A worker has trapfit {__version__}, and the client {version}. Install the same.")
+    threadpool_limits(1)
+
+
+def mapper_for(connect: Callable[[], Any], options: Options, inputs: Inputs) -> Mapper:
+    """Run a search's jobs as Dask tasks. Only options travel: each worker opens the files itself.
+
+    `connect` gives a context that holds a client.
+    """
+    source = json.dumps([options, inputs])
+
+    def mapper(function: Callable[..., Any], jobs: Iterable[Any]) -> Iterator[Any]:
+        if not (jobs := list(jobs)):
+            return
+        shared = {"function": function, "source": source, "version": __version__}
+        with connect() as client:
+            futures = deque(client.map(_search_part, jobs, key="search", pure=False, **shared))
+            while len(futures) > 1:
+                yield futures.popleft().result()  # Dask forgets a task once its future is dropped
+            last = futures.pop().result()
+        yield last  # outside the context, as a caller need not ask for more after the last result
+
+    return mapper
+
+
+def _search_part(job: Any, *, function: Callable[..., Any], source: str, version: str) -> Any:
+    prepare_worker(version)
+    with _OPENING:
+        obs = _opened(source)
+    return function(obs, job, 1)
+
+
+@lru_cache(maxsize=2)
+def _opened(source: str) -> Observation:
+    options, inputs = json.loads(source)
+    with collecting_warnings():  # whoever leads the search has given them already
+        obs = open_observation(options)
+    if changed := changed_inputs(inputs, inputs_of(options, obs)):
+        raise InputError(f"A worker sees other files for {', '.join(changed)}. Use a shared file system.")
+    return obs

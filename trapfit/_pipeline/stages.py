@@ -1,0 +1,171 @@
+"""The stages of a run: search, fit, save. Each takes up what an interrupted run left."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, TrapfitWarning
+from .._input.observation import Observation
+from .._output.manifest import read_manifest
+from .._output.swap import MANIFEST, locate, refuse_to_replace
+from .._results.fit import Fit
+from .._results.run import Run
+from .._results.search import Search
+from .._types import Position
+from .._version import __version__
+from .checkpoint import Checkpoint, discard, draw_seed
+from .checksums import contents, key_of
+from .lock import locked
+
+ORBITIZE = "orbitize.csv"
+
+Mapper = Callable[[Callable[..., Any], Iterable[Any]], Iterable[Any]]
+
+_DRAWING = threading.Lock()  # matplotlib is not safe in several threads, and a Dask worker may have them
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plan:
+    """`search` and `fit` are the keywords that decide those stages' results; without `fit` nothing is fitted.
+
+    `positions` are fitted in place of the search's candidates. `mapper` spreads the search over a cluster.
+    """
+
+    obs: Observation
+    search: Mapping[str, Any]
+    fit: Mapping[str, Any] | None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    positions: tuple[Position, ...] | None = None
+    seed: int | None = None
+    epoch_mjd: float | None = None
+    figures: bool = True
+    threads: int | None = None
+    progress: bool = False
+    mapper: Mapper | None = None
+
+
+@contextmanager
+def claimed(out: Path, *, overwrite: bool, subfolders: Sequence[str] = ("",)) -> Iterator[None]:
+    """Hold a folder for one run, refusing before any work if the save would replace something."""
+    with locked(out):
+        if not overwrite:
+            for name in subfolders:
+                require_vacant(out / name)
+        yield
+
+
+def require_vacant(folder: Path) -> None:
+    refuse_to_replace(folder)
+    if (folder / ORBITIZE).exists():
+        raise InputError(f"{folder} already holds {ORBITIZE}. Choose another folder, or give --overwrite.")
+
+
+def compute(plan: Plan, checkpoint: Checkpoint | None = None) -> Run:
+    seed = plan.seed if plan.seed is not None else checkpoint.seed() if checkpoint else draw_seed()
+    search = None if plan.positions else _search(plan, checkpoint)
+    return Run(search=search, fits=_fits(plan, search, seed, checkpoint), provenance=_provenance(plan, seed))
+
+
+def carry_out(plan: Plan, out: Path) -> Run:
+    """Compute and save, in a folder that the caller holds."""
+    run = compute(plan, checkpoint_for(plan, out))
+    save(run, plan, out)
+    return run
+
+
+def carry_out_fractions(plan: Plan, out: Path, subfolders: Mapping[float, str]) -> dict[float, Run]:
+    """Search with several fractions in one pass, and save each as if it had been run alone."""
+    from .._search.detect import detect_fractions
+
+    settings = {name: value for name, value in plan.search.items() if name != "fraction"}
+    checkpoint = checkpoint_for(plan, out, list(subfolders))
+    seed = checkpoint.seed() if plan.seed is None else plan.seed
+    searches = detect_fractions(plan.obs, list(subfolders), **settings, **_manner(plan, checkpoint))
+    runs = {}
+    for fraction, search in searches.items():
+        runs[fraction] = Run(search=search, provenance=_provenance(plan, seed, fraction=[fraction]))
+        save(runs[fraction], plan, out / subfolders[fraction])
+    discard(out)
+    return runs
+
+
+def checkpoint_for(plan: Plan, out: Path, *more: Any) -> Checkpoint:
+    data = (plan.obs._fingerprint, plan.obs.name, contents(plan.provenance.get("inputs", {})))
+    return Checkpoint(out, key_of(__version__, data, plan.search, plan.positions, more))
+
+
+def _manner(plan: Plan, checkpoint: Checkpoint | None = None) -> dict[str, Any]:
+    """The keywords that change how a stage works, and not what it gives."""
+    manner = {"threads": plan.threads, "progress": plan.progress}
+    return (
+        manner
+        | ({"_checkpoint": checkpoint.maps} if checkpoint else {})
+        | ({"_mapper": plan.mapper} if plan.mapper else {})
+    )
+
+
+def _search(plan: Plan, checkpoint: Checkpoint | None) -> Search:
+    from .._search.detect import detect
+
+    if checkpoint and (search := checkpoint.search()):
+        return search
+    search = detect(plan.obs, **plan.search, **_manner(plan, checkpoint))
+    if checkpoint and plan.fit is not None and search.candidates:
+        checkpoint.keep_search(search)
+    return search
+
+
+def _fits(plan: Plan, search: Search | None, seed: int, checkpoint: Checkpoint | None) -> tuple[Fit, ...]:
+    targets = search.candidates if search else plan.positions
+    if plan.fit is None or not targets:
+        return ()
+    from .._inference.characterize import characterize_all
+
+    field = (
+        {"search": search, **_manner(replace(plan, mapper=None))}
+        if search
+        else {**plan.search, **_manner(plan)}
+    )
+    kept = checkpoint.fits(key_of(seed, plan.fit)) if checkpoint else None
+    return characterize_all(plan.obs, targets, seed=seed, checkpoint=kept, **plan.fit, **field)
+
+
+def _provenance(plan: Plan, seed: int, **options: Any) -> dict[str, Any]:
+    if "options" not in plan.provenance:
+        return {**plan.provenance, "seed": seed}
+    return {**plan.provenance, "options": {**plan.provenance["options"], "seed": seed, **options}}
+
+
+def save(run: Run, plan: Plan, out: Path) -> None:
+    """Replace whatever result is in `out`, and drop the checkpoint once it is safe."""
+    stale_export = _exported(out)
+    with _DRAWING:
+        run.save(out, overwrite=True, figures=plan.figures)
+    if plan.epoch_mjd is not None and has_detection(run):
+        run.to_orbitize(out / ORBITIZE, epoch_mjd=plan.epoch_mjd, overwrite=True)
+    elif stale_export:
+        (out / ORBITIZE).unlink(missing_ok=True)
+    if plan.epoch_mjd is not None and not has_detection(run):
+        warnings.warn(f"No companion is detected, so there is no {ORBITIZE}.", TrapfitWarning, stacklevel=2)
+    discard(out)
+
+
+def has_detection(run: Run) -> bool:
+    return any(fit.verdict == "detected" for fit in run.fits)
+
+
+def recorded_provenance(folder: Path) -> dict[str, Any] | None:
+    """Of the result in a folder; None if there is none that can be read."""
+    try:
+        return dict(read_manifest(locate(folder, MANIFEST))["provenance"])
+    except InputError:
+        return None
+
+
+def _exported(out: Path) -> bool:
+    """Whether the orbitize! file in a folder is that of the result there, rather than the user's own."""
+    return "epoch" in (recorded_provenance(out) or {}).get("options", ())

@@ -1,0 +1,74 @@
+"""Template spectra from text files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from .._input.columns import Column, text_columns
+from .._input.spelling import words
+from .._input.values import MICRONS_PER
+from .._types import Array
+
+_WAVELENGTH = {"wavelength", "wavelengths", "wave", "lambda", "wl"}
+_ERRORS = {"err", "error", "sigma"}
+_ROUNDING = 1e-3  # how far a channel may lie past a template's end, as a share of its wavelength
+
+
+def read_templates(paths: Sequence[str], wavelengths_um: Array | None) -> dict[str, tuple[float, ...]]:
+    """Each file's contrast at the channels' wavelengths, under the file's name."""
+    if wavelengths_um is None:
+        raise InputError("--template needs a cube with several channels. Give their --wavelengths.")
+    names = [Path(path).stem for path in paths]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two templates are named {twice[0]}. Rename one of the files.")
+    return {name: _sampled(Path(path), wavelengths_um) for name, path in zip(names, paths, strict=True)}
+
+
+def _sampled(path: Path, wavelengths_um: Array) -> tuple[float, ...]:
+    microns, contrast = _read(path)
+    low, high = wavelengths_um.min(), wavelengths_um.max()
+    if microns[0] > low * (1 + _ROUNDING) or microns[-1] < high * (1 - _ROUNDING):
+        raise InputError(
+            f"The template {path} runs from {microns[0]:g} to {microns[-1]:g} um, and the channels from "
+            f"{low:g} to {high:g}. Extend it, select --channels, or name its unit, as in wavelength_nm."
+        )
+    sampled = np.interp(wavelengths_um, microns, contrast)
+    if sampled.min() < 0 or sampled.max() == 0:
+        raise InputError(f"The template {path} is negative, or all zero. Give the planet's contrast.")
+    return tuple(sampled.tolist())
+
+
+def _read(path: Path) -> tuple[Array, Array]:
+    wavelength, contrast = _chosen(text_columns(path, None, 2), path)
+    for column in (wavelength, contrast):
+        if column.fault or not np.isfinite(column.values).all():
+            raise InputError(
+                column.fault or f"The template {path} has a cell that is empty or not finite. Remove its row."
+            )
+    if (unit := wavelength.unit or "um") not in MICRONS_PER:
+        raise InputError(f"The wavelengths of the template {path} are in {unit}. Give microns.")
+    order = np.argsort(wavelength.values)
+    if np.any(np.diff(wavelength.values[order]) == 0):
+        raise InputError(f"The template {path} gives one wavelength twice. Keep one row for each.")
+    return wavelength.values[order] * MICRONS_PER[unit], contrast.values[order]
+
+
+def _chosen(columns: list[Column], path: Path) -> tuple[Column, Column]:
+    labels = {column: set(words(column.name)) for column in columns}
+    wavelength, contrast = (
+        [column for column, label in labels.items() if label & names and not label & _ERRORS]
+        for names in (_WAVELENGTH, {"contrast"})
+    )
+    if len(wavelength) == len(contrast) == 1 and wavelength != contrast:
+        return wavelength[0], contrast[0]
+    # A column under another heading may well be the planet's own flux, which is not its contrast.
+    if len(columns) == 2 and not (
+        wavelength or contrast or any("flux" in label for label in labels.values())
+    ):
+        return columns[0], columns[1]
+    raise InputError(
+        f"It is unclear which columns of the template {path} to use. Head one 'wavelength' and one "
+        "'contrast', which is the planet's flux over the star's."
+    )

@@ -1,0 +1,1 @@
+"""Many targets, on one machine or a Dask cluster."""
