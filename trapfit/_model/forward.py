@@ -1,0 +1,199 @@
+"""The forward model: what a unit planet at a sky position adds to each pixel in each frame."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from .._input.channel import Channel
+from .._types import Array
+from . import kernels
+
+_SPLINE_MARGIN_PX = 3
+_SMEAR_STEP_FWHM = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """The poses (angle and star centre) at which the PSF is placed, and how the frames follow from them.
+
+    The light curves of a planet are ``mixing @ stamps``, with one stamp a node. A node is a frame; or, when
+    only the angle changes between frames, one of a few Chebyshev angles, since a PSF that is band-limited
+    in space is so in angle too. The work for each position then does not grow with the number of frames.
+
+    Attributes
+    ----------
+    angles_rad : (node, sample) array
+    centers : (node, 2) array
+    mixing : (frame, node) array
+    """
+
+    channel: Channel
+    angles_rad: Array
+    centers: Array
+    mixing: Array
+
+    @classmethod
+    def of_frames(cls, channel: Channel, separation_px: float) -> Self:
+        """One node a frame, good out to a separation."""
+        angles = _exposure_angles(channel, separation_px)
+        return cls(channel, angles, channel.centers, np.diag(channel.amplitudes))
+
+    @classmethod
+    def of_fewest_nodes(cls, channel: Channel, separation_px: float) -> Self:
+        """As few nodes as reproduce the frames, out to a separation."""
+        if len(channel.psf) == 1 and np.ptp(channel.centers, axis=0).max() < 1e-3:
+            steady, frames = (
+                cls.of_steady_star(channel, separation_px),
+                _exposure_angles(channel, separation_px),
+            )
+            if steady.angles_rad.size < frames.size:
+                return steady
+        return cls.of_frames(channel, separation_px)
+
+    @classmethod
+    def of_steady_star(cls, channel: Channel, separation_px: float) -> Self:
+        """Chebyshev nodes in angle, as if the star kept to its mean position."""
+        angles = _exposure_angles(channel, separation_px)
+        middle, half = (angles.max() + angles.min()) / 2, np.ptp(angles) / 2
+        count = math.ceil(2 * np.pi * half * separation_px / channel.fwhm_px) + 4
+        mixing = chebyshev_weights((angles - middle) / half, count).mean(axis=1) * channel.amplitudes[:, None]
+        centers = np.broadcast_to(channel.centers.mean(axis=0), (count, 2))
+        return cls(channel, middle + half * chebyshev_nodes(count)[:, None], centers, mixing)
+
+    def reversed(self) -> Self:
+        """The same arc run backwards, which no real source does."""
+        return replace(self, angles_rad=self.angles_rad.max() + self.angles_rad.min() - self.angles_rad)
+
+    def locate(self, positions: Array) -> tuple[Array, Array]:
+        """Detector x and y, each (node, sample, position), of sky offsets (position, 2)."""
+        cos, sin = np.cos(self.angles_rad)[..., None], np.sin(self.angles_rad)[..., None]
+        x, y = np.asarray(positions, float).T
+        stretch_x, stretch_y = self.channel.anamorphism
+        return (
+            self.centers[:, 0, None, None] + stretch_x * (x * cos + y * sin),
+            self.centers[:, 1, None, None] + stretch_y * (y * cos - x * sin),
+        )
+
+    def footprint(self, positions: Array, radius_px: float) -> Array:
+        """Mask (y, x) of the pixels that come within a radius of any of the positions."""
+        mask = np.zeros(self.channel.frames.shape[1:], bool)
+        xs, ys = self.locate(positions)
+        kernels.cover(xs.ravel(), ys.ravel(), float(radius_px), mask)
+        return mask
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """A set of pixels: their coordinates (pixel,), and each one's place among them (y, x), or -1."""
+
+    ys: Array
+    xs: Array
+    index: Array
+
+    @classmethod
+    def of(cls, mask: Array) -> Self:
+        """The pixels where a mask is set, row by row."""
+        ys, xs = np.divmod(np.flatnonzero(mask), mask.shape[1])
+        index = np.full(mask.shape, -1, np.int32)
+        index[ys, xs] = np.arange(len(ys))
+        return cls(ys, xs, index)
+
+    def __len__(self) -> int:
+        return len(self.ys)
+
+
+@dataclass(frozen=True, eq=False)
+class Planet:
+    """A unit planet on a track, seen by some pixels. `spline` (1 or frame, n, n) sets the precision."""
+
+    track: Track
+    spline: Array
+    pixels: Pixels
+
+    def stamps(self, position: Array) -> Array:
+        """The planet at each node, (node, pixel)."""
+        xs, ys = self.track.locate(np.reshape(position, (1, 2)))
+        out = np.zeros((len(xs), len(self.pixels)), self.spline.dtype)
+        kernels.render(self.spline, xs[..., 0], ys[..., 0], self.pixels.index, out)
+        return out
+
+    def correlate(self, scores: Array, positions: Array) -> Array:
+        """``sum(stamps * scores)`` and its radial and tangential slopes, (position, 3)."""
+        xs, ys = self.track.locate(np.vstack([positions, (0.0, 0.0)]))
+        out = np.zeros((len(positions), 3))
+        kernels.correlate(self.spline, xs, ys, self.pixels.index, np.ascontiguousarray(scores), out)
+        return out
+
+
+def throughput(channel: Channel, separation_px: Array | float) -> Array:
+    """The coronagraph's transmission at each separation."""
+    if channel.throughput is None:
+        return np.ones_like(separation_px, float)
+    return np.maximum(np.interp(separation_px, *channel.throughput.T), 1e-6)
+
+
+def add_planet(frames: Array, channel: Channel, position: Array, contrast: float) -> None:
+    """Add a planet, with the whole PSF, to frames (frame, y, x) in place."""
+    separation = math.hypot(*position)
+    xs, ys = Track.of_frames(channel, separation).locate(np.reshape(position, (1, 2)))
+    spline = spline_coefficients(channel.psf, frames.dtype)
+    flux = contrast * channel.amplitudes * throughput(channel, separation)
+    scaled = (spline * flux[:, None, None]).astype(frames.dtype)
+    index = np.arange(frames[0].size, dtype=np.int32).reshape(frames.shape[1:])
+    kernels.render(scaled, xs[..., 0], ys[..., 0], index, frames.reshape(len(frames), -1))
+
+
+def spline_coefficients(psf: Array, dtype: np.dtype, radius_px: float | None = None) -> Array:
+    """The quintic spline through PSFs (n, y, x), which keeps their flux at any shift.
+
+    With a radius, it fades to zero over the two pixels before that.
+    """
+    margin = 4 * _SPLINE_MARGIN_PX
+    padded = np.pad(np.asarray(psf, float), ((0, 0), (margin, margin), (margin, margin)))
+    size = padded.shape[-1]
+    phase = 2 * np.pi * np.fft.fftfreq(size)
+    gain = (66 + 52 * np.cos(phase) + 2 * np.cos(2 * phase)) / 120
+    spline = np.fft.irfft2(np.fft.rfft2(padded) / np.outer(gain, gain[: size // 2 + 1]), (size, size))
+    half = psf.shape[-1] // 2 + _SPLINE_MARGIN_PX
+    if radius_px is not None:
+        spline *= np.sin(np.pi / 2 * np.clip((radius_px - radii(size)) / 2, 0, 1)) ** 2
+        half = min(half, math.ceil(radius_px) - 1)
+    kept = slice(size // 2 - half, size // 2 + half + 1)
+    return np.ascontiguousarray(spline[:, kept, kept], dtype)
+
+
+def radii(size: int) -> Array:
+    """Distance from the middle pixel of a square."""
+    offsets = np.arange(size) - size // 2
+    return np.hypot(offsets[:, None], offsets)
+
+
+def chebyshev_nodes(count: int) -> Array:
+    """Rising interpolation nodes on [-1, 1]."""
+    return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def chebyshev_weights(points: Array, count: int) -> Array:
+    """Weights (..., count) that interpolate from the nodes to points in [-1, 1]."""
+    return np.cos(np.arccos(points.clip(-1, 1))[..., None] * np.arange(count)) @ _chebyshev_transform(count)
+
+
+@cache
+def _chebyshev_transform(count: int) -> Array:
+    """From values at the nodes to the polynomials' coefficients, (order, node)."""
+    transform = np.cos(np.outer(np.arange(count), np.arccos(chebyshev_nodes(count)))) * 2 / count
+    transform[0] /= 2
+    return transform
+
+
+def _exposure_angles(channel: Channel, separation_px: float) -> Array:
+    """Angles (frame, sample) in radians, spread over each exposure."""
+    sweep = np.radians(channel.sweep_deg)
+    smear_fwhm = sweep.max() * separation_px / channel.fwhm_px
+    count = 1 if smear_fwhm < _SMEAR_STEP_FWHM / 4 else min(math.ceil(smear_fwhm / _SMEAR_STEP_FWHM) + 1, 32)
+    # Spread a little wider than midpoints, so that few samples have the second moment of the even sweep.
+    spread = (np.arange(count) - (count - 1) / 2) / math.sqrt(max(count**2 - 1, 1))
+    return np.radians(channel.angles_deg)[:, None] + sweep[:, None] * spread

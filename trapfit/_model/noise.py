@@ -1,0 +1,210 @@
+"""The noise of the fitted pixels, once the systematics are marginalized: an inverse covariance ``W``."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from . import kernels
+from .compilation import kernel
+from .forward import Pixels, Planet, Track
+
+# A pixel's noise level leans on its neighbours' as much as on this many frames of its own.
+_NEIGHBOUR_FRAMES = 4
+_CLIP_SIGMA = 3.0
+MAD_TO_SIGMA = 1.4826
+
+Weigh = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Matcher:
+    """A planet and a noise model, both in the nodes of one track.
+
+    Attributes
+    ----------
+    scores : (node, pixel) array
+        ``W d``, so that ``b = sum(stamps * scores)``.
+    weigh : callable
+        From stamps ``s`` to ``W s``, so that ``a = sum(stamps * weigh(stamps))``.
+    """
+
+    planet: Planet
+    scores: Array
+    weigh: Weigh
+
+    def along(self, track: Track) -> "Matcher":
+        """The same for another track with the same mixing."""
+        return replace(self, planet=replace(self.planet, track=track))
+
+    def information(self, position: Array) -> float:
+        """``a`` at one position."""
+        stamps = self.planet.stamps(position)
+        return float(np.vdot(stamps, self.weigh(stamps)))
+
+
+class Noise(ABC):
+    """The noise model of some pixels, with their data.
+
+    Attributes
+    ----------
+    spline : array
+        The PSF as these data see it.
+    residual : (pixel, mode) array
+        The data, whitened in time.
+    freedom : int
+        Degrees of freedom of each pixel.
+    precision : (pixel,) array
+        One over each pixel's noise level squared; zero for a clipped pixel.
+    """
+
+    def __init__(self, pixels: Pixels, spline: Array, residual: Array, freedom: int, clip: bool) -> None:
+        self.pixels, self.spline, self.residual, self.freedom = pixels, spline, residual, freedom
+        self.precision = 1 / _pixel_variance(pixels, residual, freedom)
+        if clip:
+            self.precision[_outlying(residual, self.precision)] = 0
+
+    @property
+    def response(self) -> float:
+        """The share of a faint signal that survives having raised its own pixels' noise levels."""
+        return 1 - 2 / (self.freedom + _NEIGHBOUR_FRAMES)
+
+    def matcher(self, track: Track) -> Matcher:
+        """The view of this noise model from a track."""
+        return Matcher(Planet(track, self.spline, self.pixels), *self.in_basis(track.mixing))
+
+    def ln_density(self) -> float:
+        """Log density of the data with no planet, determinant included."""
+        kept = self.precision > 0
+        precision = self.precision[kept].astype(float)
+        misfit = np.square(self.residual[kept], dtype=float).sum(axis=1) * precision
+        ln_det = self._ln_temporal_determinant()[kept] + self.freedom * np.log(2 * np.pi / precision)
+        return -0.5 * float(np.sum(misfit + ln_det))
+
+    @abstractmethod
+    def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
+        """``W d`` and ``W`` for light curves that are ``mixing @ stamps``."""
+
+    @abstractmethod
+    def _ln_temporal_determinant(self) -> Array:
+        """Of each pixel's covariance in time, before its noise level."""
+
+
+class SeparableNoise(Noise):
+    """One covariance in time, whitened by `whitener` (mode, frame), times a level for each pixel."""
+
+    def __init__(
+        self,
+        pixels: Pixels,
+        spline: Array,
+        residual: Array,
+        whitener: Array,
+        *,
+        freedom: int,
+        ln_determinant: float = 0.0,
+        clip: bool = False,
+    ) -> None:
+        super().__init__(pixels, spline, residual, freedom, clip)
+        self.whitener, self._ln_determinant = whitener, ln_determinant
+
+    def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
+        white = self.whitener @ mixing.astype(self.whitener.dtype)
+        scores = (white.T @ self.residual.T) * self.precision
+        if white.shape[1] > 2 * white.shape[0]:
+            return scores, lambda stamps: white.T @ ((white @ stamps) * self.precision)
+        gram = white.T @ white
+        return scores, lambda stamps: (gram @ stamps) * self.precision
+
+    def _ln_temporal_determinant(self) -> Array:
+        return np.full(len(self.pixels), self._ln_determinant)
+
+
+class WeightedNoise(Noise):
+    """Flat priors on the orthonormal `basis` (frame, component), with a weight for every sample."""
+
+    def __init__(self, pixels: Pixels, spline: Array, curves: Array, weights: Array, basis: Array) -> None:
+        self._weights, self._basis = weights, basis
+        rows, columns = np.tril_indices(basis.shape[1])
+        self._factors = np.empty((len(pixels), len(rows)), basis.dtype)
+        for start in range(0, len(rows), 4096):
+            part = slice(start, start + 4096)
+            self._factors[:, part] = weights @ (basis[:, rows[part]] * basis[:, columns[part]])
+        _factorize(self._factors, basis.shape[1], 8 * np.finfo(basis.dtype).eps)
+        residual = self._detrend(curves) * np.sqrt(weights)
+        super().__init__(pixels, spline, residual, basis.shape[0] - basis.shape[1], clip=True)
+
+    def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
+        mixing = mixing.astype(self._basis.dtype)
+
+        def weigh(stamps: Array) -> Array:
+            return (mixing.T @ (self._detrend(stamps.T @ mixing.T) * self._weights).T) * self.precision
+
+        return (mixing.T @ (self.residual * np.sqrt(self._weights)).T) * self.precision, weigh
+
+    def _detrend(self, curves: Array) -> Array:
+        coefficients = (curves * self._weights) @ self._basis
+        _solve(self._factors, coefficients)
+        return curves - coefficients @ self._basis.T
+
+    def _ln_temporal_determinant(self) -> Array:
+        diagonal = np.cumsum(np.arange(1, self._basis.shape[1] + 1)) - 1
+        ln_weights = np.log(np.where(self._weights > 0, self._weights, 1)).sum(axis=1, dtype=float)
+        return 2 * np.log(self._factors[:, diagonal]).sum(axis=1, dtype=float) - ln_weights
+
+
+def _pixel_variance(pixels: Pixels, residual: Array, freedom: int) -> Array:
+    own = np.einsum("pm,pm->p", residual, residual) / freedom
+    sums = np.zeros((len(own), 2), own.dtype)
+    with_count = np.column_stack([own, np.ones_like(own)])
+    kernels.convolve(with_count, pixels.index, pixels.ys, pixels.xs, np.ones((3, 3), own.dtype), sums)
+    variance = (freedom * own + _NEIGHBOUR_FRAMES * sums[:, 0] / sums[:, 1]) / (freedom + _NEIGHBOUR_FRAMES)
+    return np.maximum(variance, 1e-12)
+
+
+def _outlying(residual: Array, precision: Array) -> Array:
+    """Pixels whose median residual, in units of their noise, is far from the other pixels'."""
+    offsets = middle(residual) * np.sqrt(precision)
+    deviation = np.abs(offsets - middle(offsets))
+    return deviation > _CLIP_SIGMA * MAD_TO_SIGMA * middle(deviation)
+
+
+def middle(values: Array) -> Array:
+    """The median along the last axis. NumPy's vectorized sort is several times faster than its median."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
+@kernel
+def _factorize(packed: Array, size: int, tolerance: float) -> None:
+    """Replace each row, a lower triangle packed by rows, with its Cholesky factor."""
+    for matrix in packed:
+        for i in range(size):
+            row = matrix[i * (i + 1) // 2 :]
+            for j in range(i + 1):
+                other = matrix[j * (j + 1) // 2 :]
+                rest = row[j]
+                for k in range(j):
+                    rest -= row[k] * other[k]
+                row[j] = rest / other[j] if j < i else math.sqrt(max(rest, tolerance * row[j], 1e-30))
+
+
+@kernel
+def _solve(factors: Array, vectors: Array) -> None:
+    """Solve each pixel's normal equations in place, from its packed Cholesky factor."""
+    size = vectors.shape[1]
+    for pixel in range(len(vectors)):
+        vector = vectors[pixel]
+        for i in range(size):
+            row = factors[pixel, i * (i + 1) // 2 :]
+            rest = vector[i]
+            for k in range(i):
+                rest -= row[k] * vector[k]
+            vector[i] = rest / row[i]
+        for i in range(size - 1, -1, -1):
+            row = factors[pixel, i * (i + 1) // 2 :]
+            solved = vector[i] = vector[i] / row[i]
+            for k in range(i):
+                vector[k] -= row[k] * solved

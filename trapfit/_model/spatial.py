@@ -1,0 +1,75 @@
+"""The stationary filter that whitens the noise between pixels."""
+
+import math
+
+import numpy as np
+
+from .._types import Array
+from . import kernels
+from .forward import Pixels, radii
+
+_PREDICTOR_REACH_FWHM = 0.8
+# Keeps the filter from amplifying, without bound, the frequencies that interpolated data lack.
+_RIDGE = 2e-3
+_MOST_SAMPLES = 60_000
+
+
+def filter_reach_px(fwhm_px: float) -> int:
+    """The half size of a whitening filter."""
+    return int(max(_PREDICTOR_REACH_FWHM * fwhm_px, 2)) + 2
+
+
+def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: float) -> Array:
+    """Fit the filter to light curves (pixel, mode) that are already white in time.
+
+    Each of the `teachers` (a mask over the pixels) is predicted from the neighbours that precede it in
+    raster order. What the prediction leaves is white, and so is the output of the symmetric filter with
+    the same power spectrum, which is returned. Unlike a periodogram, this does not leak the halo's power
+    into the high frequencies.
+    """
+    reach = max(_PREDICTOR_REACH_FWHM * fwhm_px, 2)
+    half = int(reach)
+    dy, dx = np.nonzero(radii(2 * half + 1) <= reach)
+    dy, dx = dy[len(dy) // 2 :] - half, dx[len(dx) // 2 :] - half
+    ys, xs = pixels.ys[teachers], pixels.xs[teachers]
+    neighbours = np.pad(pixels.index, half, constant_values=-1)[
+        ys + half + dy[:, None], xs + half + dx[:, None]
+    ]
+    neighbours = neighbours[:, (neighbours >= 0).all(axis=0)]
+    if neighbours.shape[1] * white.shape[1] < 20 * len(dx):
+        return np.ones((1, 1))
+    # Many pixels with a few modes each teach more than the reverse: speckle power differs between pixels.
+    modes = white[:, :: math.ceil(neighbours.shape[1] * white.shape[1] / _MOST_SAMPLES)]
+    level = np.sqrt(np.einsum("pm,pm->p", white, white)[neighbours].mean(axis=0))
+    samples = (np.ascontiguousarray(modes)[neighbours] / np.maximum(level, 1e-12)[:, None]).reshape(
+        len(dx), -1
+    )
+    moments = (samples @ samples.T).astype(float)
+    system = moments[1:, 1:] + _RIDGE * moments[0, 0] * np.eye(len(dx) - 1)
+    size = 16 * half
+    causal = np.zeros((size, size))
+    causal[dy, dx] = [1, *-np.linalg.solve(system, moments[1:, 0])]
+    symmetric = np.fft.fftshift(np.fft.irfft2(np.abs(np.fft.rfft2(causal)), causal.shape))
+    return disc(symmetric, filter_reach_px(fwhm_px) + 0.5)
+
+
+def disc(square: Array, radius_px: float) -> Array:
+    """The part of a square within a radius of its pixel ``size // 2``, in a square that just holds it."""
+    half = min(int(radius_px), (len(square) - 1) // 2)
+    kept = slice(len(square) // 2 - half, len(square) // 2 + half + 1)
+    return square[kept, kept] * (radii(2 * half + 1) <= radius_px)
+
+
+def filter_images(images: Array, taps: Array) -> Array:
+    """Convolve squares (..., n, n) with the taps, keeping all of the result."""
+    shape = (images.shape[-1] + len(taps) - 1,) * 2
+    return np.fft.irfft2(np.fft.rfft2(images, shape) * np.fft.rfft2(taps, shape), shape)
+
+
+def filter_curves(curves: Array, source: Pixels, target: Pixels, taps: Array) -> Array:
+    """Convolve light curves (source pixel, mode) with the taps, at the target pixels."""
+    out = np.zeros((len(target), curves.shape[1]), curves.dtype)
+    kernels.convolve(
+        curves, source.index, target.ys, target.xs, np.ascontiguousarray(taps, curves.dtype), out
+    )
+    return out

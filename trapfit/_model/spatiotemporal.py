@@ -1,0 +1,206 @@
+"""The default noise model: a covariance in time, a level for each pixel, and a covariance in space."""
+
+import numpy as np
+
+from .._types import Array
+from .cleaning import CleanChannel, frame_levels
+from .forward import Pixels, Track, spline_coefficients
+from .noise import Noise, SeparableNoise
+from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
+from .symmetric import inverse_cholesky
+from .zone import Widths, Zone, orthonormal, separations, take, trends
+
+# Beside the slow modes that can hold a planet, this many of the strongest other modes are kept. The rest
+# tell nothing of a planet, and estimating their covariance would only add noise.
+_NUISANCE_MODES = 100
+# Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
+_TWIN_WEIGHT = 10.0
+_MATCHED_REACH_FWHM = 1.7
+_STAMP_FWHM = 2.8
+_FLOORS = np.logspace(-2, 1.5, 15)
+
+
+def halo_px(fwhm_px: float) -> float:
+    """How far beyond a zone's pixels its filters reach."""
+    return max(_MATCHED_REACH_FWHM * fwhm_px, filter_reach_px(fwhm_px) + 0.5)
+
+
+class SpatiotemporalZone(Zone):
+    """Light curves in a reduced basis of time, filtered in space.
+
+    Attributes
+    ----------
+    modes : (frame, mode) array
+        From light curves to the reduced basis. It is blind to the constant and the auxiliary series.
+    taps : array
+        The spatial whitening filter.
+    filtered : (pixel, mode) array
+        The data that are fitted.
+    teachers : (pixel, mode) array
+        The data that the covariance in time is learnt from. They have been through the planet's matched
+        filter, so that they show the noise at the spatial frequencies that decide the fit.
+    floor : float
+        Added to the diagonal of that covariance.
+    """
+
+    @staticmethod
+    def _usual_widths(fwhm_px: float) -> Widths:
+        return Widths(exclusion=1.6 * fwhm_px, annulus=2 * fwhm_px, neighbours=fwhm_px)
+
+    def _mirror_radius(self) -> float:
+        return self.channel.fwhm_px / 2
+
+    def _prepare(self) -> None:
+        fwhm = self.channel.fwhm_px
+        self.pixels = Pixels.of(self.available)
+        source = Pixels.of(self.ring(self.margin_px + halo_px(fwhm)) & self.data.covered)
+        inside = self.available[source.ys, source.xs]
+        curves = self.curves(source)
+        self.modes = self._reduced_basis(curves, inside).astype(self.dtype)
+        reduced = curves.T @ self.modes
+
+        whitener = _rough_whitener(reduced[inside])
+        self.taps = whitening_filter(reduced @ whitener.T, source, inside, fwhm)
+        self.filtered = filter_curves(reduced, source, self.pixels, self.taps)
+        psf = filter_images(self.channel.psf, self.taps)
+        self.spline = spline_coefficients(psf, self.dtype, max(_STAMP_FWHM * fwhm, self.widths.exclusion + 2))
+
+        matched = disc(filter_images(psf.mean(axis=0), self.taps), _MATCHED_REACH_FWHM * fwhm)[::-1, ::-1]
+        self._matched = matched / np.linalg.norm(matched)
+        teachers = filter_curves(reduced, source, self.pixels, self._matched)
+        self._whitener = _rough_whitener(teachers)
+        self.teachers = _equalized(teachers, self._whitener)
+        self.floor = _held_out_floor(self.teachers, self._sectors())
+        if self.partner is not None:
+            self._partner_pixels, self._partner_teachers = self._teachers_of(self.partner)
+
+    def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:
+        selection = self.select(positions)
+        if selection is None:
+            return None
+        whitener = inverse_cholesky(self.covariance(selection.references, positions, flexibility))
+        ln_determinant = -2 * float(np.log(np.diag(whitener)).sum())
+        whitener = whitener.astype(self.dtype)
+        fitted = selection.fitted
+        return SeparableNoise(
+            fitted,
+            self.spline,
+            self.filtered[self.pixels.index[fitted.ys, fitted.xs]] @ whitener.T,
+            whitener @ self.modes.T,
+            freedom=len(whitener),
+            ln_determinant=ln_determinant,
+        )
+
+    def covariance(self, references: Array, positions: Array, flexibility: float = 1.0) -> Array:
+        """The prior covariance (mode, mode) of the systematics, floor included."""
+        groups = [(self.teachers[self.pixels.index[references]], 1.0)]
+        if self.settings.geometry.mirror:
+            twins = references & self.track.footprint(-positions, self._mirror_radius())
+            groups.append((self.teachers[self.pixels.index[twins]], _TWIN_WEIGHT))
+        if self.partner is not None:
+            rows = self._partner_pixels.index[self.moved_speckles(positions)]
+            groups.append((self._partner_teachers[rows[rows >= 0]], _TWIN_WEIGHT))
+        scatter = sum(weight * (curves.T @ curves).astype(float) for curves, weight in groups)
+        count = sum(weight * len(curves) for curves, weight in groups)
+        return scatter / count + self.floor / flexibility * np.eye(self.teachers.shape[1])
+
+    def _reduced_basis(self, curves: Array, inside: Array) -> Array:
+        frames = len(curves)
+        gain = np.ones((frames, 1))
+        if self.channel.variance is not None:
+            gain = frame_levels(take(self.channel.variance, self.pixels))[:, None] ** -0.5
+        ignored = orthonormal(gain * trends(self.data))
+        slow = self._slow_modes()
+        if slow is None or frames <= ignored.shape[1] + slow.shape[1] + _NUISANCE_MODES:
+            return gain * np.linalg.qr(ignored, mode="complete")[0][:, ignored.shape[1] :]
+        slow = gain * slow
+        slow = orthonormal(slow - ignored @ (ignored.T @ slow), 1e-4)
+        known = np.column_stack([ignored, slow]).astype(self.dtype)
+        rest = curves[:, inside] * gain.astype(self.dtype)
+        rest -= known @ (known.T @ rest)
+        nuisance = _strongest_modes(rest, _NUISANCE_MODES).astype(float)
+        return gain * np.linalg.qr(np.column_stack([ignored, slow, nuisance]))[0][:, ignored.shape[1] :]
+
+    def _slow_modes(self) -> Array | None:
+        """Series (frame, n) that span a planet's light curves; None if the star jumps about too much."""
+        steady = Track.of_steady_star(self.channel, self.span_px[1] + self.channel.fwhm_px).mixing
+        if steady.shape[1] >= len(steady):
+            return None
+        offsets = self.channel.centers - self.channel.centers.mean(axis=0)
+        if not offsets.any():
+            return steady
+        basis = orthonormal(np.column_stack([steady, np.ones(len(steady))]), 1e-4)
+        jumps = offsets - basis @ (basis.T @ offsets)
+        return steady if jumps.std(axis=0).max() < 0.1 * self.channel.fwhm_px else None
+
+    def _sectors(self) -> Array:
+        """Which of four pairs of opposite sectors each pixel is in. Twins must be held out together."""
+        center_x, center_y = self.channel.centers.mean(axis=0)
+        azimuth = np.arctan2(self.pixels.ys - center_y, self.pixels.xs - center_x)
+        return (azimuth % np.pi * 4 / np.pi).astype(int)
+
+    def _teachers_of(self, partner: CleanChannel) -> tuple[Pixels, Array]:
+        ratio = (partner.channel.wavelength_um or 1) / (self.channel.wavelength_um or 1)
+        beyond = (
+            np.abs(separations(partner) - ratio * np.mean(self.span_px)) - ratio * np.ptp(self.span_px) / 2
+        )
+        pixels = Pixels.of((beyond <= partner.channel.fwhm_px) & partner.usable)
+        source = Pixels.of(
+            (beyond <= partner.channel.fwhm_px + halo_px(self.channel.fwhm_px)) & partner.covered
+        )
+        teachers = filter_curves(self.curves(source, partner).T @ self.modes, source, pixels, self._matched)
+        return pixels, _equalized(teachers, self._whitener)
+
+
+def _strongest_modes(curves: Array, count: int) -> Array:
+    """Nearly the leading principal components (frame, count) of curves (frame, pixel), by subspace iteration."""
+    curves = curves / np.maximum(np.linalg.norm(curves, axis=0), 1e-12)
+    basis = curves[:, np.linspace(0, curves.shape[1] - 1, count).astype(int)]
+    for _ in range(2):
+        basis = curves @ (curves.T @ np.linalg.qr(basis)[0])
+    return basis
+
+
+def _equalized(curves: Array, whitener: Array | None = None) -> Array:
+    """Light curves (pixel, mode) scaled to equal norm, after whitening if a whitener is given."""
+    white = curves if whitener is None else curves @ whitener.T
+    power = np.einsum("pm,pm->p", white, white) / white.shape[1]
+    return curves / np.sqrt(np.maximum(power, 1e-24))[:, None]
+
+
+def _rough_whitener(curves: Array) -> Array:
+    """A whitener (mode, mode) for the whole zone, in which bright pixels count no more than faint ones."""
+    curves = curves[:: len(curves) // (12 * curves.shape[1]) + 1]
+    whitener = None
+    for _ in range(2):
+        equal = _equalized(curves, whitener)
+        covariance = (equal.T @ equal).astype(float) / len(equal)
+        floor = 0.3 * _typical_eigenvalue(np.linalg.eigvalsh(covariance))
+        whitener = inverse_cholesky(covariance + floor * np.eye(len(covariance))).astype(curves.dtype)
+    assert whitener is not None
+    return whitener
+
+
+def _typical_eigenvalue(values: Array) -> float:
+    """Of rising eigenvalues: the level of the weak ones, kept above single-precision rounding."""
+    return max(float(values[: max(1, 3 * len(values) // 4)].mean()), 1e-5 * float(values[-1]), 1e-24)
+
+
+def _held_out_floor(teachers: Array, sectors: Array) -> float:
+    """The floor under which references that were left out of the covariance are most probable."""
+    scatter = (teachers.T @ teachers).astype(float)
+    floors = _FLOORS * _typical_eigenvalue(np.linalg.eigvalsh(scatter / len(teachers)))
+    cost = np.zeros(len(floors))
+    for sector in (0, 2):
+        held = teachers[sectors == sector]
+        if 0 < len(held) < len(teachers):
+            values, vectors = np.linalg.eigh((scatter - held.T @ held) / (len(teachers) - len(held)))
+            variances = np.maximum(values, 0)[:, None] + floors
+            misfit = np.square(held @ vectors.astype(held.dtype)) @ (1 / variances)
+            # Each held-out pixel has a noise level of its own, at its best value.
+            cost += np.log(misfit + 1e-30).mean(axis=0) + np.log(variances).mean(axis=0)
+    if not cost.any():
+        return float(np.median(floors))
+    # A weighted mean rather than the minimum, so that the floor does not jump when the data change a little.
+    weights = np.exp(-(cost - cost.min()) * 300)
+    return float(np.exp(np.average(np.log(floors), weights=weights)))

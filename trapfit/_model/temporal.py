@@ -1,0 +1,110 @@
+"""The noise model of Samland et al. 2021: flat priors on the references' principal components in time."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._types import Array
+from .cleaning import frame_levels
+from .forward import Pixels, spline_coefficients
+from .noise import Noise, SeparableNoise, WeightedNoise, middle
+from .symmetric import leading_eigenvectors
+from .zone import Widths, Zone, orthonormal, take, trends
+
+_RANK_TOLERANCE = 1e-12
+_FEWEST_FREE_FRAMES = 2
+
+
+class TemporalZone(Zone):
+    """Median-centred light curves, whose Gram matrix follows the references from one position to the next."""
+
+    @staticmethod
+    def _usual_widths(fwhm_px: float) -> Widths:
+        return Widths(exclusion=2.2 * fwhm_px, annulus=max(7.0, 1.5 * fwhm_px), neighbours=0.75 * fwhm_px)
+
+    def _mirror_radius(self) -> float:
+        return self.widths.exclusion
+
+    def _prepare(self) -> None:
+        self.pixels = Pixels.of(self.available)
+        self.light_curves = _centred(self.curves(self.pixels))
+        self.spline = spline_coefficients(self.channel.psf, self.dtype, self.widths.exclusion + 2)
+        self._weights, self._frame_sigma = None, np.ones(len(self.channel.frames))
+        if self.channel.variance is not None:
+            variance = take(self.channel.variance, self.pixels)
+            self._weights = np.ascontiguousarray(1 / variance.T, self.dtype)
+            self._frame_sigma = np.sqrt(frame_levels(variance))
+        self._trends = orthonormal(trends(self.data))
+        self._gram: Array | None = None
+        self._in_gram = np.zeros(len(self.pixels), bool)
+
+    def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:
+        fraction = min(self.settings.fraction * flexibility**0.2, 0.95)
+        return next(self.noises(positions, [fraction]), None)
+
+    def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
+        """A noise model for each fraction of components, from one decomposition."""
+        selection = self.select(positions)
+        if selection is None:
+            return
+        frames = len(self._frame_sigma)
+        room = max(frames - self._trends.shape[1] - _FEWEST_FREE_FRAMES, 0)
+        counts = [min(round(fraction * frames), room) for fraction in fractions]
+        components = self.components(selection.references, positions, max(counts))
+        rows = self.pixels.index[selection.fitted.ys, selection.fitted.xs]
+        curves = self.light_curves[rows]
+        for count in counts:
+            basis = self._with_trends(components[:, :count]).astype(self.dtype)
+            if self._weights is not None:
+                yield WeightedNoise(selection.fitted, self.spline, curves, self._weights[rows], basis)
+                continue
+            projector = np.eye(frames, dtype=self.dtype) - basis @ basis.T
+            residual = curves - (curves @ basis) @ basis.T
+            freedom = frames - basis.shape[1]
+            yield SeparableNoise(
+                selection.fitted, self.spline, residual, projector, freedom=freedom, clip=True
+            )
+
+    def components(self, references: Array, positions: Array, count: int) -> Array:
+        """Up to `count` leading components (frame, component) of the references, limited to their rank."""
+        chosen = references[self.pixels.ys, self.pixels.xs]
+        extra = np.zeros((0, len(self._frame_sigma)))
+        if self.partner is not None:
+            moved = _centred(self.curves(Pixels.of(self.moved_speckles(positions)), self.partner))
+            extra = moved / self._frame_sigma
+        if np.count_nonzero(chosen) + len(extra) < len(self._frame_sigma):
+            # With fewer references than frames the other Gram matrix is the small one.
+            curves = np.vstack([self._levelled(chosen), extra])
+            values, vectors = leading_eigenvectors(curves @ curves.T, count)
+            vectors = curves.T @ vectors / np.sqrt(np.maximum(values, 1e-300))
+        else:
+            gram = self._updated_gram(chosen)
+            values, vectors = leading_eigenvectors(gram + extra.T @ extra if len(extra) else gram, count)
+        vectors = vectors[:, values > _RANK_TOLERANCE * values.max(initial=0)]
+        # Frames were levelled so that noisy ones do not claim components of their own.
+        return vectors if self._weights is None else np.linalg.qr(vectors * self._frame_sigma[:, None])[0]
+
+    def _levelled(self, rows: Array) -> Array:
+        return self.light_curves[rows] / self._frame_sigma
+
+    def _updated_gram(self, chosen: Array) -> Array:
+        entering, leaving = chosen & ~self._in_gram, self._in_gram & ~chosen
+        if self._gram is None or np.count_nonzero(entering | leaving) >= np.count_nonzero(chosen):
+            curves = self._levelled(chosen)
+            self._gram = curves.T @ curves
+        else:
+            entered, left = self._levelled(entering), self._levelled(leaving)
+            self._gram += np.vstack([entered, -left]).T @ np.vstack([entered, left])
+        self._in_gram = chosen
+        return self._gram
+
+    def _with_trends(self, components: Array) -> Array:
+        rest = self._trends - components @ (components.T @ self._trends)
+        basis, values, _ = np.linalg.svd(rest, full_matrices=False)
+        return np.column_stack([components, basis[:, values > 1e-6]])
+
+
+def _centred(curves: Array) -> Array:
+    """Contiguous light curves (pixel, frame) less their medians, from (frame, pixel)."""
+    curves = np.ascontiguousarray(curves.T)
+    return curves - middle(curves)[:, None]

@@ -1,0 +1,161 @@
+"""A ring of separations whose noise models share their preparation, and the choice of their pixels."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._settings import Settings
+from .._types import Array
+from .cleaning import CleanChannel
+from .forward import Pixels, Track
+from .noise import Noise
+
+FEWEST_REFERENCES = 12
+_FIT_OVERHANG_FWHM = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Widths:
+    """The sizes of `ReferenceGeometry`, in pixels."""
+
+    exclusion: float
+    annulus: float
+    neighbours: float
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The pixels of one noise model: those fitted, and the mask (y, x) of the references."""
+
+    fitted: Pixels
+    references: Array
+
+
+class Zone(ABC):
+    """The data of one channel between two separations, ready to give noise models.
+
+    `partner` is another wavelength, whose pixels join the references.
+    """
+
+    def __init__(
+        self,
+        data: CleanChannel,
+        settings: Settings,
+        span_px: tuple[float, float],
+        partner: CleanChannel | None = None,
+        dtype: type = np.float32,
+    ) -> None:
+        self.data, self.settings, self.span_px, self.partner = data, settings, span_px, partner
+        self.channel, self.dtype = data.channel, np.dtype(dtype)
+        self.widths = self.widths_for(settings, self.channel.fwhm_px)
+        self.track = Track.of_fewest_nodes(
+            self.channel, span_px[1] + _FIT_OVERHANG_FWHM * self.channel.fwhm_px
+        )
+        self.separation = separations(data)
+        self.margin_px = self.margin_for(settings, self.channel.fwhm_px) + wander_px(data, span_px[1])
+        self.available = self.ring(self.margin_px) & data.usable
+        if self.available.sum() >= 4 * FEWEST_REFERENCES:
+            self._prepare()
+        else:
+            self.available[:] = False
+
+    @classmethod
+    def widths_for(cls, settings: Settings, fwhm_px: float) -> Widths:
+        """The user's geometry, with this model's defaults."""
+        given, usual = settings.geometry, cls._usual_widths(fwhm_px)
+        return Widths(
+            exclusion=given.exclusion_px or usual.exclusion,
+            annulus=given.annulus_px or usual.annulus,
+            neighbours=usual.neighbours if given.neighbours_px is None else given.neighbours_px,
+        )
+
+    @classmethod
+    def margin_for(cls, settings: Settings, fwhm_px: float) -> float:
+        """How far from a searched separation pixels are used."""
+        widths = cls.widths_for(settings, fwhm_px)
+        return max(widths.exclusion + widths.neighbours, widths.annulus / 2)
+
+    def ring(self, margin_px: float) -> Array:
+        """Mask (y, x) of the zone and a margin."""
+        return (self.separation >= self.span_px[0] - margin_px) & (
+            self.separation <= self.span_px[1] + margin_px
+        )
+
+    def select(self, positions: Array) -> Selection | None:
+        """The pixels for a planet at any of the positions (n, 2), or None if too few are there."""
+        widths = self.widths
+        fitted = self.track.footprint(positions, widths.exclusion)
+        references = self.track.footprint(positions, widths.exclusion + widths.neighbours)
+        references |= np.abs(self.separation - np.hypot(*positions.T).mean()) <= widths.annulus / 2
+        if self.settings.geometry.mirror:
+            references |= self.track.footprint(-positions, self._mirror_radius())
+        references &= self.available & ~fitted
+        if np.count_nonzero(references) < FEWEST_REFERENCES:
+            references = self.available & ~fitted
+        fitted &= self.available
+        if min(np.count_nonzero(references), np.count_nonzero(fitted)) < FEWEST_REFERENCES:
+            return None
+        return Selection(Pixels.of(fitted), references)
+
+    def moved_speckles(self, positions: Array) -> Array:
+        """Mask of the partner's pixels that hold the track's speckles, but not the planet."""
+        assert self.partner is not None
+        other = self.partner.channel
+        ratio = (other.wavelength_um or 1) / (self.channel.wavelength_um or 1)
+        track = Track.of_fewest_nodes(other, self.span_px[1] * max(ratio, 1))
+        planet = track.footprint(positions, self.widths.exclusion * ratio)
+        return track.footprint(positions * ratio, other.fwhm_px / 2) & ~planet & self.partner.usable
+
+    def curves(self, pixels: Pixels, data: CleanChannel | None = None) -> Array:
+        """Light curves (frame, pixel)."""
+        return take((data or self.data).channel.frames, pixels).astype(self.dtype, copy=False)
+
+    @abstractmethod
+    def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:
+        """The noise model for a planet at any of the positions (n, 2).
+
+        A `flexibility` above one lets the systematics model follow the data more closely.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def _usual_widths(fwhm_px: float) -> Widths: ...
+
+    @abstractmethod
+    def _mirror_radius(self) -> float: ...
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
+
+
+def take(cube: Array, pixels: Pixels) -> Array:
+    """The pixels' values (frame, pixel) in a cube."""
+    return np.take(cube.reshape(len(cube), -1), pixels.ys * cube.shape[2] + pixels.xs, axis=1)
+
+
+def separations(data: CleanChannel) -> Array:
+    """Each pixel's distance (y, x) from the star's mean position."""
+    center_x, center_y = data.channel.centers.mean(axis=0)
+    height, width = data.usable.shape
+    return np.sqrt((np.arange(width) - center_x) ** 2 + (np.arange(height)[:, None] - center_y) ** 2)
+
+
+def wander_px(data: CleanChannel, separation_px: float) -> float:
+    """How far drift and anamorphism take a planet from its separation about the star's mean position."""
+    centers = data.channel.centers
+    stretch = max(abs(factor - 1) for factor in data.channel.anamorphism)
+    return float(np.hypot(*(centers - centers.mean(axis=0)).T).max()) + stretch * separation_px
+
+
+def trends(data: CleanChannel) -> Array:
+    """The constant and the auxiliary time series, (frame, n)."""
+    series = data.channel.regressors - data.channel.regressors.mean(axis=0)
+    return np.column_stack([np.ones(len(series)), series])
+
+
+def orthonormal(columns: Array, tolerance: float = 1e-7) -> Array:
+    """An orthonormal basis of the columns' span, whatever their units."""
+    norms = np.linalg.norm(columns, axis=0)
+    basis, values, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
+    return basis[:, values > tolerance * values[0]]
