@@ -1,0 +1,230 @@
+"""The public face of the search."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._model.threads import single_threaded_blas
+from .._results.search import Candidate, Field, Search
+from .._settings import ReferenceGeometry, Settings
+from .._types import Array, Position
+from .formal import A, B, Checkpoint, Mapmaker, Mapper
+from .limits import contrast_limits
+from .rounds import nulls_of, search_in_rounds
+from .scene import Scene, position_of
+from .settling import Settler
+from .spectral import FLAT, Combination, spectra
+
+
+def detect(
+    observation: Observation,
+    *,
+    model: str = "spatiotemporal",
+    fraction: float = 0.3,
+    exact: bool = False,
+    inner_px: float | None = None,
+    outer_px: float | None = None,
+    threshold: float = 4.0,
+    subtract: Iterable[Position] = (),
+    mask: Iterable[Position] = (),
+    geometry: ReferenceGeometry | None = None,
+    templates: Mapping[str, ArrayLike] | None = None,
+    spectral_references: bool = False,
+    threads: int | None = None,
+    progress: bool = False,
+    _checkpoint: Checkpoint | None = None,
+    _mapper: Mapper | None = None,
+) -> Search:
+    """Search every pixel of the sky around the star for a point source.
+
+    Sources are fitted and taken out as they are found, and the search is repeated, so that a bright one
+    neither hides a faint one nor raises the measured noise. The maps show them again, without side lobes.
+
+    Parameters
+    ----------
+    observation : Observation
+    model : {"spatiotemporal", "temporal"}
+        The noise model. ``temporal`` is that of Samland et al. 2021.
+    fraction : float
+        For ``temporal``: the number of principal components over the number of frames.
+    exact : bool
+        Give each position a noise model of its own, rather than one shared with its neighbours.
+    inner_px, outer_px : float, optional
+        The range of separations. By default from one FWHM to near the frame's edge, or to 40 FWHM.
+    threshold : float
+        The least S/N of a candidate.
+    subtract, mask : list of (x, y)
+        Known companions, as sky offsets in pixels: to fit and take out, or whose pixels to leave out.
+        Neither kind becomes a candidate.
+    geometry : ReferenceGeometry, optional
+        Which pixels teach the noise model.
+    templates : mapping of str to (wavelength,) array, optional
+        Spectra of contrast to search for beside a flat one, with a value for each channel in use.
+    spectral_references : bool
+        Add reference light curves from another wavelength, where the speckles have moved off the planet.
+    threads : int, optional
+        By default one a core. The result does not depend on it.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Search
+        Maps, candidates and the contrast curve.
+    """
+    settings = settings_from(
+        model=model,
+        fraction=fraction,
+        exact=exact,
+        inner_px=inner_px,
+        outer_px=outer_px,
+        threshold=threshold,
+        subtract=subtract,
+        mask=mask,
+        geometry=geometry,
+        templates=templates,
+        spectral_references=spectral_references,
+    )
+    scene = Scene(observation, settings, threads)
+    return searches(Mapmaker(scene, (fraction,), progress, _checkpoint, _mapper))[0]
+
+
+def detect_fractions(
+    observation: Observation,
+    fractions: Iterable[float],
+    *,
+    threads: int | None = None,
+    progress: bool = False,
+    _checkpoint: Checkpoint | None = None,
+    _mapper: Mapper | None = None,
+    **options: Any,
+) -> dict[float, Search]:
+    """Search with the ``temporal`` model at several fractions of components, from one decomposition.
+
+    Parameters
+    ----------
+    observation : Observation
+    fractions : list of float
+        The first decides which sources are taken out.
+    threads, progress, **options
+        As for `detect`.
+
+    Returns
+    -------
+    dict of float to Search
+    """
+    fractions = tuple(dict.fromkeys(float(fraction) for fraction in fractions))
+    if options.setdefault("model", "temporal") != "temporal" or not fractions:
+        raise InputError("Several fractions of components need --model temporal, and one fraction or more.")
+    settings = [settings_from(**options | {"fraction": fraction}) for fraction in fractions]
+    mapmaker = Mapmaker(Scene(observation, settings[0], threads), fractions, progress, _checkpoint, _mapper)
+    return dict(zip(fractions, searches(mapmaker), strict=True))
+
+
+def settings_from(**options: Any) -> Settings:
+    """Checked settings from the keywords of `detect`."""
+    for name in ("subtract", "mask"):
+        options[name] = tuple(as_position(entry, name) for entry in options.get(name, ()))
+    options["geometry"] = options.get("geometry") or ReferenceGeometry()
+    templates = options.get("templates") or {}
+    options["templates"] = {str(name): tuple(map(float, np.ravel(v))) for name, v in templates.items()}
+    return Settings(**options)
+
+
+def as_position(entry: Any, name: str) -> Position:
+    """The (x, y) of a pair of numbers, or of a candidate or a fit."""
+    try:
+        x, y = (entry.x, entry.y) if hasattr(entry, "x") else entry
+        return float(x), float(y)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} got {entry!r} where a position belongs. Give pairs: [(x, y), ...]."
+        ) from None
+
+
+def searches(mapmaker: Mapmaker) -> list[Search]:
+    """One search for each of the mapmaker's fractions."""
+    scene = mapmaker.scene
+    spectra(scene.settings.templates, len(scene.channels))  # refuses bad templates before the long part
+    with single_threaded_blas():
+        settler, formal = search_in_rounds(mapmaker)
+        return [
+            _result(settler, maps, replace(scene.settings, fraction=fraction))
+            for fraction, maps in zip(mapmaker.fractions, formal, strict=True)
+        ]
+
+
+def _result(settler: Settler, formal: Array, settings: Settings) -> Search:
+    scene, layout, observation = settler.scene, settler.scene.layout, settler.scene.observation
+    known = len(settings.subtract)
+    nulls = nulls_of(scene, formal, [position_of(source) for source in settler.sources])
+    combinations = {name: nulls.combine(s) for name, s in spectra(settings.templates, len(formal)).items()}
+    remains = formal[:, 0, B].astype(float) / formal[:, 0, A]
+    found = range(known, len(settler.sources))
+    channel_contrast = remains + sum(settler.restored_contrast(index) for index in found)
+
+    def contrast_for(combination: Combination) -> Array:
+        return np.nansum(combination.weights * channel_contrast, axis=0) / combination.formal[0, A]
+
+    measured = {index: _measure(settler, index, remains, combinations.values()) for index in found}
+    ranking = sorted(found, key=lambda index: -measured[index][1])
+    sources = [settler.sources[index] for index in (*range(known), *ranking)]
+    field = Field(
+        settings=settings,
+        sources=tuple(sources),
+        nulls={"formal": formal},
+        fingerprint=observation._fingerprint,
+    )
+    candidates = [
+        Candidate(id=rank, x=source.x, y=source.y, contrast=contrast, snr=snr, _field=field)
+        for rank, source, (contrast, snr) in zip(
+            range(1, len(found) + 1), sources[known:], map(measured.get, ranking), strict=True
+        )
+        if snr >= settings.threshold
+    ]
+    flat, spectral = combinations[FLAT], observation.wavelengths_um is not None
+    contrast, sigma = contrast_for(flat), flat.sigma(layout)
+    return Search(
+        contrast=contrast,
+        raw_sigma=_raw_sigma(flat, formal),
+        sigma=sigma,
+        snr=contrast / sigma,
+        channel_contrast=channel_contrast if spectral else None,
+        channel_sigma=nulls.channel_sigma if spectral else None,
+        template_snr={
+            name: contrast_for(c) / c.sigma(layout) for name, c in combinations.items() if name != FLAT
+        },
+        candidates=tuple(candidates),
+        name=observation.name,
+        fwhm_px=observation.fwhm_px,
+        pixel_scale_mas=observation.pixel_scale_mas,
+        wavelengths_um=observation.wavelengths_um,
+        _limits=contrast_limits(sigma, flat.scale, layout),
+        _field=field,
+    )
+
+
+def _measure(
+    settler: Settler, index: int, remains: Array, combinations: Iterable[Combination]
+) -> tuple[float, float]:
+    """A source's contrast and S/N under the spectrum that suits it best."""
+    layout, source = settler.scene.layout, settler.sources[index]
+    position = position_of(source)
+    contrasts = np.array(source.contrasts)[:, None, None] + remains
+    options = []
+    for combination in combinations:
+        contrast = np.nansum(combination.weights * contrasts, axis=0) / combination.formal[0, A]
+        value, sigma = layout.sample(np.array([contrast, combination.sigma(layout)]), position)
+        options.append((float(np.nan_to_num(value / sigma)), float(value)))
+    return max(options)[::-1]
+
+
+def _raw_sigma(flat: Combination, formal: Sequence[Array] | Array) -> Array:
+    """The error of the combined contrast if the noise model were exact and the channels independent."""
+    variance = np.nansum(flat.weights.astype(float) ** 2 / np.asarray(formal)[:, 0, A], axis=0)
+    return np.sqrt(variance) / flat.formal[0, A]

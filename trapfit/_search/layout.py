@@ -1,0 +1,112 @@
+"""The searched positions, and their division into annuli, zones and tiles."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._model.forward import radii
+from .._settings import Settings
+from .._types import Array
+
+ANNULUS_PX = 3
+_WIDE_ZONES_FROM = 7
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A zone holds the separations above one edge, up to the next. Edges do not depend on the search range."""
+
+    inner_px: float
+    outer_px: float
+    fwhm_px: float
+    settings: Settings
+
+    @property
+    def half(self) -> int:
+        """The index of the star's pixel in a map."""
+        return math.floor(self.outer_px)
+
+    @cached_property
+    def separation(self) -> Array:
+        """Of each pixel (y, x) of a map."""
+        return radii(2 * self.half + 1)
+
+    @cached_property
+    def searched(self) -> Array:
+        """Mask (y, x) of the search range."""
+        return (self.separation >= self.inner_px) & (self.separation <= self.outer_px) & (self.separation > 0)
+
+    @cached_property
+    def positions(self) -> Array:
+        """The sky offset (y, x, 2) of each pixel of a map."""
+        offsets = np.arange(-self.half, self.half + 1.0)
+        return np.stack(np.meshgrid(offsets, offsets), axis=-1)
+
+    def zone_of(self, separation_px: Array | float) -> Array:
+        """The zone's number at each separation."""
+        steps = np.maximum(np.ceil(np.asarray(separation_px) / self._zone_width - 1e-9) - 1, 0).astype(int)
+        return np.minimum(steps, (steps + _WIDE_ZONES_FROM) // 2)
+
+    def span(self, zone: int) -> tuple[float, float]:
+        """A zone's edges."""
+        low, high = (self._zone_width * max(edge, 2 * edge - _WIDE_ZONES_FROM) for edge in (zone, zone + 1))
+        return float(low), float(high)
+
+    def zones(self) -> list[int]:
+        """The zones that hold searched positions."""
+        return sorted(set(self.zone_of(self.separation[self.searched]).tolist()))
+
+    def tile_size(self, separation_px: float) -> tuple[float, float]:
+        """The radial and azimuthal extent, in pixels, of the positions that share a noise model."""
+        if self.settings.exact:
+            return 0.0, 0.0
+        if self.settings.model == "temporal":
+            side = max(separation_px / 4 - self.fwhm_px / 4, self.fwhm_px / 3)
+            return min(side, 1.5 * self.fwhm_px), side
+        return max(0.7 * self.fwhm_px, separation_px / 6), max(0.7 * self.fwhm_px, separation_px / 3)
+
+    def tiles(self, zone: int) -> list[Array]:
+        """The flat map indices of each tile of a zone, with neighbouring tiles in succession."""
+        members = np.flatnonzero(self.searched & (self.zone_of(self.separation) == zone))
+        separation = self.separation.ravel()[members]
+        x, y = self.positions.reshape(-1, 2)[members].T
+        turn = (np.arctan2(y, x) / (2 * np.pi) + 1e-6) % 1
+        low, high = self.span(zone)
+        if self.settings.exact:
+            return list(members[np.lexsort((turn, np.ceil(separation / 2)))][:, None])
+        count = max(1, round((high - low) / self.tile_size((low + high) / 2)[0]))
+        band = np.ceil((separation - low) / (high - low) * count - 1e-9).astype(int)
+        middles = low + (np.arange(count + 1) - 0.5) * (high - low) / count
+        sectors = np.array([max(8, round(2 * np.pi * r / self.tile_size(r)[1])) for r in middles])
+        key = band * sectors.max() + (turn * sectors[band]).astype(int)
+        order = np.argsort(key, kind="stable")
+        return np.split(members[order], np.flatnonzero(np.diff(key[order])) + 1)
+
+    def tile_around(self, position: Array) -> Array:
+        """Positions (n, 2) that outline a tile of the usual size, centred on a position."""
+        separation = math.hypot(*position)
+        radial, azimuthal = (max(size - 1, 0) / 2 for size in self.tile_size(separation))
+        r = separation + radial * np.linspace(-1, 1, 3)[:, None]
+        phi = math.atan2(position[1], position[0]) + azimuthal / max(separation, self.fwhm_px) * np.linspace(
+            -1, 1, 5
+        )
+        return np.column_stack([(r * np.cos(phi)).ravel(), (r * np.sin(phi)).ravel()])
+
+    def distance_to(self, position: Array) -> Array:
+        """Of each pixel (y, x) of a map."""
+        return np.hypot(self.positions[..., 0] - position[0], self.positions[..., 1] - position[1])
+
+    def sample(self, maps: Array, position: Array) -> Array:
+        """Maps (..., y, x) at a position: a distance-weighted mean of the finite pixels around it."""
+        distance = self.distance_to(position)
+        near = distance <= max(1.5 * self.fwhm_px, distance.min() + 2)
+        values = maps[..., near]
+        weights = np.isfinite(values) / (distance[near] + 1e-3) ** 8
+        total = weights.sum(axis=-1)
+        return (np.nan_to_num(values) * weights).sum(axis=-1) / np.where(total > 0, total, np.nan)
+
+    @property
+    def _zone_width(self) -> int:
+        return ANNULUS_PX * max(2, round(2 * self.fwhm_px / ANNULUS_PX))

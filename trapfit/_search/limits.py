@@ -1,0 +1,31 @@
+"""The contrast curve."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from .._types import Array
+from .layout import Layout
+from .scale import Scale
+
+_SIGMA = 5.0
+
+
+def contrast_limits(sigma: Array, scale: Scale, layout: Layout) -> dict[str, Array]:
+    """5-sigma limits at each whole separation, from the calibrated errors (y, x).
+
+    The corrected limit is as unlikely to be reached by noise under Student's t, with the scale's own degrees
+    of freedom, as 5 sigma is under a Gaussian (Mawet et al. 2014).
+    """
+    ring = np.where(np.isfinite(sigma), np.rint(layout.separation), -1)
+    separations = np.unique(ring[ring > 0])
+    low, median, high = np.array([np.percentile(sigma[ring == r], (16, 50, 84)) for r in separations]).T
+    corrected = -special.stdtrit(scale.freedom_at(separations), math.erfc(_SIGMA / math.sqrt(2)) / 2)
+    return {
+        "separation_px": separations,
+        "contrast": _SIGMA * median,
+        "contrast_p16": _SIGMA * low,
+        "contrast_p84": _SIGMA * high,
+        "contrast_corrected": corrected * median,
+    }

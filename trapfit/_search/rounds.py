@@ -1,0 +1,84 @@
+"""Searching, taking out what was found, and searching again for what it hid."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import TrapfitWarning
+from .._results.search import Source
+from .._types import Array
+from . import peaks
+from .formal import A, B, Mapmaker
+from .scale import formal_snr
+from .scene import Scene, position_of
+from .settling import Settler
+from .spectral import Nulls, spectra
+
+MOST_SOURCES = 20
+_MOST_ROUNDS = 8
+_BLANK_FWHM = 1.0
+# Peaks this far below the threshold get a second look, against a scatter that they have not raised.
+_SECOND_LOOK_RATIO = 0.7
+# Taking out a source below this S/N changes only the zones near it.
+_LOCAL_SNR = 8.0
+_LOCAL_REACH_FWHM = 2.0
+
+
+def nulls_of(scene: Scene, formal: Array, positions: Sequence[Array]) -> Nulls:
+    """The null statistics of formal maps (channel, ...), without the surroundings of some positions."""
+    blank = np.zeros(scene.layout.searched.shape, bool)
+    for position in positions:
+        blank |= scene.layout.distance_to(position) < _BLANK_FWHM * scene.fwhm_px
+    wavelengths = scene.observation.wavelengths_um
+    return Nulls(formal, scene.layout, blank, np.argsort([0] if wavelengths is None else wavelengths))
+
+
+def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
+    """The sources, known companions first, and the formal maps (fraction, channel, ...) without them."""
+    scene = mapmaker.scene
+    layout, settler = scene.layout, Settler.empty(scene)
+    settler.add([np.array(known) for known in scene.settings.subtract])
+    formal = mapmaker.maps(settler.sources, layout.zones(), 0)
+    for stage in range(1, _MOST_ROUNDS + 2):
+        positions, snr = _new_peaks(scene, formal[0], settler.sources)
+        if len(positions) == 0:
+            break
+        room = MOST_SOURCES + len(scene.settings.subtract) - len(settler.sources)
+        if room == 0 or stage > _MOST_ROUNDS:
+            warnings.warn(
+                f"The map still has peaks above S/N {scene.settings.threshold:g} after {len(settler.sources)} "
+                "sources were taken out. Look at it for a disk or for artefacts, or raise --threshold.",
+                TrapfitWarning,
+                stacklevel=4,
+            )
+            break
+        settler.add(list(positions[:room]))
+        zones = layout.zones()
+        if snr.max() < _LOCAL_SNR:
+            reach = np.linspace(-1, 1, 9)[:, None] * _LOCAL_REACH_FWHM * scene.fwhm_px
+            zones = [zone for zone in zones if zone in layout.zone_of(np.hypot(*positions.T) + reach)]
+        redone = np.isin(layout.zone_of(layout.separation), zones)
+        formal = np.where(redone, mapmaker.maps(settler.sources, zones, stage), formal)
+    return settler, formal
+
+
+def _new_peaks(scene: Scene, formal: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
+    """Positions (n, 2) and S/N of the peaks to take out next."""
+    layout, threshold = scene.layout, scene.settings.threshold
+    taken = [(position_of(source), float(np.mean(source.contrasts))) for source in sources]
+    positions = layout.positions.reshape(-1, 2)
+    suspects = np.zeros(0, int)
+    for level in (_SECOND_LOOK_RATIO * threshold, threshold):
+        nulls = nulls_of(scene, formal, [*(position for position, _ in taken), *positions[suspects]])
+        combinations = [nulls.combine(s) for s in spectra(scene.settings.templates, len(formal)).values()]
+        snr = np.fmax.reduce([combination.snr(layout)[0] for combination in combinations])
+        flat = combinations[0].formal[0]
+        found = peaks.unexplained(peaks.local_maxima(snr, level), flat[B] / flat[A], layout, taken)
+        if len(found) == 0:
+            return positions[found], np.zeros(0)
+        suspects = found[:3]
+    strength = np.fmax.reduce([formal_snr(combination.formal)[0] for combination in combinations])
+    found = peaks.independent(found, strength, layout, math.radians(np.ptp(scene.observation.angles_deg)))
+    return positions[found], snr.ravel()[found]

@@ -1,0 +1,171 @@
+"""How much wider than their formal errors the null fits scatter, against separation, and how well that is known."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from .._errors import InputError
+from .._model.noise import MAD_TO_SIGMA, middle
+from .._types import Array
+from .formal import RADIAL, TANGENTIAL, A, B
+from .layout import ANNULUS_PX, Layout
+
+_STEP_PX = 0.25
+_WINSOR_SIGMA = 3.5
+# A fit correlates with its neighbours over this much more area than its core covers, through its side lobes.
+_SIDE_LOBE_AREA = 1.5
+# The variance may depart from a power law by these amounts (in its logarithm): smoothly, and from zone to zone.
+_WIGGLES = (0.05, 0.15, 0.4, 1.0)
+_ZONE_STEPS = (0.03, 0.1, 0.25)
+_WIGGLE_LENGTH = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The statistics of ``z = b / sqrt(a)`` without a planet, tabulated against separation.
+
+    Attributes
+    ----------
+    variance : (step,) array
+        Of ``z``.
+    freedom : (step,) array
+        The number of independent null fits that would give the variance as precisely.
+    roughness : (2, step) array
+        The variance of the radial and the tangential slope of ``z``, over that of ``z``; per pixel squared.
+    """
+
+    variance: Array
+    freedom: Array
+    roughness: Array
+
+    def factor_at(self, separation_px: Array | float) -> Array:
+        """What formal errors are multiplied by."""
+        return np.sqrt(self.variance[self._step(separation_px)])
+
+    def freedom_at(self, separation_px: Array | float) -> Array:
+        """Degrees of freedom of Student's t."""
+        return self.freedom[self._step(separation_px)]
+
+    def roughness_at(self, separation_px: Array | float) -> Array:
+        """Radial and tangential roughness, (2, ...)."""
+        return self.roughness[:, self._step(separation_px)]
+
+    def _step(self, separation_px: Array | float) -> Array:
+        steps = np.ceil(np.asarray(separation_px) / _STEP_PX - 1e-9).astype(int) - 1
+        return np.clip(steps, 0, len(self.variance) - 1)
+
+
+def formal_snr(formal: Array) -> Array:
+    """``z`` (..., direction, y, x) of formal maps."""
+    return formal[..., B, :, :] / np.sqrt(formal[..., A, :, :])
+
+
+def measure_scale(formal: Array, layout: Layout, blank: Array) -> Scale:
+    """The scale of one channel's formal maps (direction, quantity, y, x), from the positions not `blank`.
+
+    Each annulus gives a robust variance and its degrees of freedom. A Gaussian process then lets annuli
+    inform each other as far as they agree, which matters near the star, where each holds few speckles.
+    """
+    finite = np.isfinite(formal).all(axis=(0, 1))
+    null = finite & ~blank
+    if np.count_nonzero(null) < 10:
+        null = finite
+    if np.count_nonzero(null) < 10:
+        raise InputError(
+            "Too few searched positions have data to measure the noise. Widen the search with --inner and "
+            "--outer, and check --center, --mask and --bad-pixels."
+        )
+    values = formal[:, :, null].astype(float)
+    z, slopes = (
+        values[:, B] / np.sqrt(values[:, A]),
+        values[:, [RADIAL, TANGENTIAL]] / np.sqrt(values[:, [A]]),
+    )
+    separation = layout.separation[null]
+    _, annulus = np.unique(np.ceil(separation / ANNULUS_PX - 1e-9), return_inverse=True)
+    annuli = _Annuli(annulus, np.bincount(annulus))
+    middles = annuli.mean(separation)
+
+    sigma = np.array([MAD_TO_SIGMA * middle(np.abs(z[:, annulus == i]).ravel()) for i in range(len(middles))])
+    sigma = np.maximum(sigma, 1e-6 * sigma.max() + 1e-30)
+    roughness, twinning = _shape(z / sigma[annulus], slopes / sigma[annulus], annuli)
+    freedom = annuli.count * np.sqrt(roughness.prod(axis=0)) / (np.pi * _SIDE_LOBE_AREA) * 2 / (1 + twinning)
+
+    grid = (np.arange(round((layout.outer_px + 1) / _STEP_PX)) + 0.5) * _STEP_PX
+    smoother = _Smoother(layout, middles, np.clip(grid, separation.min(), separation.max()), freedom)
+    at_annuli, at_pixels = 2 * np.log(sigma), sigma[annulus] ** 2
+    for _ in range(3):
+        excess = annuli.mean(np.minimum(z**2 / at_pixels, _WINSOR_SIGMA**2).mean(axis=0))
+        # A scoring step on the chi-squared likelihood, which unlike the logarithm of a variance is unbiased.
+        at_annuli, on_grid, uncertainty = smoother.smooth(at_annuli + np.clip(excess - 1, -1, 3))
+        scale = Scale(
+            np.exp(on_grid), 2 / uncertainty, np.array([np.interp(grid, middles, r) for r in roughness])
+        )
+        at_pixels = scale.factor_at(separation) ** 2
+    return scale
+
+
+@dataclass(frozen=True)
+class _Annuli:
+    """Which annulus each null position is in, and how many each annulus holds."""
+
+    of_position: Array
+    count: Array
+
+    def mean(self, values: Array) -> Array:
+        return np.bincount(self.of_position, values) / self.count
+
+    def pooled(self, values: Array) -> Array:
+        """The mean of values (direction, position) over each annulus and, less so, its neighbours."""
+        order = np.arange(len(self.count))
+        weights = np.exp(-0.5 * ((order[:, None] - order) / 1.2) ** 2) * self.count
+        return weights @ self.mean(values.mean(axis=0)) / weights.sum(axis=1)
+
+
+def _shape(z: Array, slopes: Array, annuli: _Annuli) -> tuple[Array, Array]:
+    """Roughness (2, annulus), and how far the two directions repeat each other, from 0 to 1."""
+    damping = np.minimum(1, _WINSOR_SIGMA / np.maximum(np.abs(z), 1e-9))
+    z, slopes = z * damping, slopes * damping[:, None]
+    variance = np.maximum(annuli.pooled(z**2), 1e-30)
+    # The slope of b holds a part that only follows the slope of a; z has no such part.
+    roughness = [
+        annuli.pooled(slope**2) / variance - (annuli.pooled(slope * z) / variance) ** 2
+        for slope in (slopes[:, 0], slopes[:, 1])
+    ]
+    correlation = annuli.pooled(z * z[::-1]) / variance
+    return np.maximum(roughness, 1e-4), np.clip(np.abs(correlation), 0.2, 1)
+
+
+class _Smoother:
+    """Gaussian-process regression of log variance on log separation, averaged over how smooth it may be."""
+
+    def __init__(self, layout: Layout, middles: Array, grid: Array, freedom: Array) -> None:
+        self._count = count = len(middles)
+        separation = np.concatenate([middles, grid])
+        u = np.log(separation + layout.fwhm_px)
+        u -= u[:count].mean()
+        lag = np.sqrt(3) * np.abs(u[:, None] - u[:count]) / _WIGGLE_LENGTH
+        zone = layout.zone_of(separation)
+        trend, wiggle, same_zone = (
+            25 + u[:, None] * u[:count],
+            (1 + lag) * np.exp(-lag),
+            zone[:, None] == zone[:count],
+        )
+        wiggles, steps = np.array(list(product(_WIGGLES, _ZONE_STEPS))).T ** 2
+        cross = trend + wiggles[:, None, None] * wiggle + steps[:, None, None] * same_zone
+        covariance = cross[:, :count] + np.diag(2 / freedom)
+        self._precision, self._ln_det = np.linalg.inv(covariance), np.linalg.slogdet(covariance)[1]
+        self._gain = cross @ self._precision
+        self._variance = 25 + u**2 + (wiggles + steps)[:, None] - (self._gain * cross).sum(axis=-1)
+
+    def smooth(self, measured: Array) -> tuple[Array, Array, Array]:
+        """The mean at the annuli, and the mean and the variance on the grid."""
+        level = measured.mean()
+        measured = measured - level
+        ln_weight = -0.5 * (self._precision @ measured @ measured + self._ln_det)
+        weights = np.exp(ln_weight - ln_weight.max())
+        weights /= weights.sum()
+        means = self._gain @ measured
+        mean = weights @ means
+        variance = weights @ (self._variance + (means - mean) ** 2)
+        return level + mean[: self._count], level + mean[self._count :], variance[self._count :]

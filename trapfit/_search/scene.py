@@ -1,0 +1,149 @@
+"""An observation as one search sees it: cleaned, cut to the search range, with sources taken out."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._model.cleaning import CleanChannel, clean
+from .._model.forward import Track, add_planet
+from .._model.spatiotemporal import SpatiotemporalZone, halo_px
+from .._model.temporal import TemporalZone
+from .._model.threads import in_threads, thread_count
+from .._model.zone import Zone
+from .._results.search import Source
+from .._settings import Settings
+from .._types import Array
+from .layout import Layout
+
+Result = TypeVar("Result")
+
+_ZONES: dict[str, type[Zone]] = {"spatiotemporal": SpatiotemporalZone, "temporal": TemporalZone}
+_LARGEST_DEFAULT_FWHM = 40
+_MASK_FWHM = 2.0
+_FEWEST_POSITIONS = 30
+# A partner channel must move the speckles this far, to take them clear of the planet.
+_PARTNER_SHIFT_FWHM = 2.2
+
+
+class Scene:
+    """Gives the noise models of every channel. `settings` has the search range filled in."""
+
+    def __init__(
+        self, observation: Observation, settings: Settings, threads: int | None, dtype: type = np.float32
+    ) -> None:
+        if not isinstance(observation, Observation):
+            raise InputError(f"Expected an Observation, not {type(observation).__name__}. Build one first.")
+        self.observation, self.threads, self.dtype = observation, thread_count(threads), dtype
+        self.fwhm_px = observation.fwhm_px
+        self.settings, self.layout = _with_range(observation, settings)
+        self.channels = range(observation.n_channels)
+        self._cleaned: dict[int, CleanChannel] = {}
+
+    def each_channel(self, function: Callable[[int], Result]) -> list[Result]:
+        """The function's result for each channel's number, in threads."""
+        return list(in_threads(function, self.channels, self.threads))
+
+    def residual(self, k: int, sources: Sequence[Source]) -> CleanChannel:
+        """A channel less the sources, always from the pristine data, so that no history stays in it."""
+        if k not in self._cleaned:
+            self._cleaned[k] = self._load(k)
+        data = self._cleaned[k]
+        present = [source for source in sources if source.contrasts[k] != 0]
+        if not present:
+            return data
+        frames = data.channel.frames.copy()
+        for source in present:
+            add_planet(frames, data.channel, position_of(source), -source.contrasts[k])
+        return replace(data, channel=replace(data.channel, frames=frames))
+
+    def zone(
+        self,
+        k: int,
+        sources: Sequence[Source],
+        span_px: tuple[float, float],
+        data: CleanChannel | None = None,
+    ) -> Zone:
+        """A zone of a channel less the sources; `data` is that residual if the caller has it."""
+        partner = self._partner(k, span_px)
+        return _ZONES[self.settings.model](
+            data or self.residual(k, sources),
+            self.settings,
+            span_px,
+            None if partner is None else self.residual(partner, sources),
+            self.dtype,
+        )
+
+    def span_around(self, positions: Array) -> tuple[float, float]:
+        """The edges of the zones that hold positions (n, 2)."""
+        zones = self.layout.zone_of(np.hypot(*np.reshape(positions, (-1, 2)).T))
+        return self.layout.span(int(zones.min()))[0], self.layout.span(int(zones.max()))[1]
+
+    def _load(self, k: int) -> CleanChannel:
+        farthest = max([self.layout.outer_px, *(math.hypot(*known) for known in self.settings.subtract)])
+        wavelengths = self.observation.wavelengths_um
+        chromatic = 1.0 if wavelengths is None else float(wavelengths.max() / wavelengths.min())
+        # Each channel is cut with the widest PSF in mind.
+        fwhm = self.fwhm_px * math.sqrt(chromatic)
+        radius = self.span_around(np.array([farthest, 0.0]))[1] * (1.02 if chromatic == 1 else 1.05)
+        radius += _ZONES[self.settings.model].margin_for(self.settings, fwhm) + halo_px(fwhm)
+        data = clean(self.observation._channel(k, radius))
+        if not self.settings.mask:
+            return data
+        masked = np.array(self.settings.mask)
+        track = Track.of_frames(data.channel, float(np.hypot(*masked.T).max()))
+        hidden = track.footprint(masked, _MASK_FWHM * data.channel.fwhm_px)
+        return replace(data, usable=data.usable & ~hidden, covered=data.covered & ~hidden)
+
+    def _partner(self, k: int, span_px: tuple[float, float]) -> int | None:
+        """The nearest channel in which the zone's speckles have moved clear of a planet, or the farthest."""
+        wavelengths = self.observation.wavelengths_um
+        if not self.settings.spectral_references or wavelengths is None or len(wavelengths) < 2:
+            return None
+        shift_fwhm = np.abs(1 - wavelengths[k] / wavelengths) * np.mean(span_px) / self.fwhm_px
+        clear = np.flatnonzero(shift_fwhm >= _PARTNER_SHIFT_FWHM)
+        return int(clear[np.argmin(shift_fwhm[clear])] if len(clear) else np.argmax(shift_fwhm))
+
+
+def position_of(source: Source) -> Array:
+    """A source's (x, y)."""
+    return np.array([source.x, source.y])
+
+
+def _with_range(observation: Observation, settings: Settings) -> tuple[Settings, Layout]:
+    fwhm = observation.fwhm_px
+    inner, outer = settings.inner_px, settings.outer_px
+    if inner is None:
+        inner = float(round(fwhm))
+    if outer is None:
+        outer = float(
+            math.floor(min(observation._edge_px - fwhm, max(_LARGEST_DEFAULT_FWHM * fwhm, 2 * inner)))
+        )
+    if outer > observation._corner_px:
+        raise InputError(
+            f"The search would reach {outer:g} px, but the frames end {observation._corner_px:.0f} px from the "
+            "star. Give a smaller --outer, in pixels."
+        )
+    settings = replace(settings, inner_px=inner, outer_px=outer)
+    layout = Layout(inner, outer, fwhm, settings)
+    if outer <= inner or np.count_nonzero(layout.searched) < _FEWEST_POSITIONS:
+        raise InputError(
+            f"There is no room to search between {inner:g} and {outer:g} px; the star is "
+            f"{observation._edge_px:.0f} px from the frame's edge. Check --center, --inner and --outer."
+        )
+    for x, y in (*settings.subtract, *settings.mask):
+        require_on_detector(observation, x, y)
+    return settings, layout
+
+
+def require_on_detector(observation: Observation, x: float, y: float) -> None:
+    """Refuse a sky position that no frame can hold."""
+    if not 0 < math.hypot(x, y) <= observation._corner_px:
+        raise InputError(
+            f"The position ({x:g}, {y:g}) is on the star or off the frames. Give an offset from the star in "
+            "pixels, north up and east left, not a pixel of the detector."
+        )
