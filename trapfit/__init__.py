@@ -11,6 +11,7 @@ _HOME = {
     "Fit": "_results.fit",
     "Flag": "_results.flags",
     "InputError": "_errors",
+    "Likelihood": "_inference.likelihood",
     "Observation": "_input.observation",
     "ReferenceGeometry": "_settings",
     "Run": "_results.run",
@@ -20,6 +21,8 @@ _HOME = {
     "characterize": "_inference.characterize",
     "characterize_all": "_inference.characterize",
     "detect": "_search.detect",
+    "detect_fractions": "_search.detect",
+    "likelihood": "_inference.characterize",
     "load": "_output.folder",
     "measure_satellite_spots": "_input.spots",
     "run": "_pipeline.run",
@@ -27,7 +30,7 @@ _HOME = {
     "survey": "_survey.survey",
 }
 
-__all__ = ["__version__", *_HOME]  # noqa: PLE0604
+__all__ = ["__version__", *_HOME]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,176 @@
+"""The public face of the inference."""
+
+import secrets
+from collections.abc import Iterable, MutableMapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from tqdm import tqdm
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._model.threads import single_threaded_blas
+from .._results.fit import Fit
+from .._results.search import Candidate, Search
+from .._settings import SAMPLERS, Uncertainties
+from .._types import Position
+from .budget import require_pixel_scale
+from .group import Group, Recipe
+from .likelihood import Likelihood
+from .priors import Distribution, require_distribution
+from .targets import locate
+
+
+def characterize(
+    observation: Observation,
+    candidate: Candidate | Position,
+    *,
+    search: Search | None = None,
+    seed: int | None = None,
+    sampler: str = "both",
+    uncertainties: Uncertainties | None = None,
+    position_prior: Distribution | None = None,
+    contrast_prior: Distribution | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    **search_options: Any,
+) -> Fit:
+    """Sample a candidate's position and contrast, weigh it against no planet, and vet it.
+
+    Sources within three FWHM are fitted with it, and all others are subtracted.
+
+    Parameters
+    ----------
+    observation : Observation
+    candidate : Candidate or (x, y)
+        A position is a sky offset in pixels. It stands for a source within one FWHM, if the search finds one.
+    search : Search, optional
+        Supplies the null fits, the other sources and the settings. A candidate brings its own search; for a
+        position without one, the search is made here.
+    seed : int, optional
+        Makes the samples repeatable. Without one, a seed is drawn and recorded.
+    sampler : {"both", "emcee", "dynesty"}
+        With emcee alone, the evidence is by quadrature.
+    uncertainties : Uncertainties, optional
+        Of the calibration; they enter the total errors.
+    position_prior : frozen distribution, optional
+        Anything whose ``logpdf`` takes (n, 2) sky offsets in pixels, such as
+        ``scipy.stats.multivariate_normal``. By default, uniform over the searched field.
+    contrast_prior : frozen distribution, optional
+        Anything whose ``logpdf`` takes (n,) contrasts, such as ``scipy.stats.loguniform``.
+        By default half-Cauchy, with a scale of ten times the local error.
+    threads, progress, **search_options
+        As for `detect`. Options that differ from the candidate's search make it run again.
+
+    Returns
+    -------
+    Fit
+    """
+    return characterize_all(
+        observation,
+        [candidate],
+        search=search,
+        seed=seed,
+        sampler=sampler,
+        uncertainties=uncertainties,
+        position_prior=position_prior,
+        contrast_prior=contrast_prior,
+        threads=threads,
+        progress=progress,
+        **search_options,
+    )[0]
+
+
+def characterize_all(
+    observation: Observation,
+    candidates: Iterable[Candidate | Position],
+    *,
+    search: Search | None = None,
+    seed: int | None = None,
+    sampler: str = "both",
+    uncertainties: Uncertainties | None = None,
+    position_prior: Distribution | None = None,
+    contrast_prior: Distribution | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    checkpoint: MutableMapping[int, Fit] | None = None,
+    **search_options: Any,
+) -> tuple[Fit, ...]:
+    """`characterize` several candidates or positions, sharing the work. The options are the same.
+
+    Returns
+    -------
+    tuple of Fit
+        In the order given. Candidates keep their ids, and positions are numbered from 1. The samples of
+        sources that were fitted together correspond row by row.
+    """
+    recipe = replace(
+        _recipe(seed, sampler, position_prior, contrast_prior),
+        uncertainties=uncertainties or Uncertainties(),
+        progress=progress,
+    )
+    candidates = list(candidates)
+    if not candidates:
+        return ()
+    require_pixel_scale(recipe.uncertainties, getattr(observation, "pixel_scale_mas", None))
+    saved = {} if checkpoint is None else checkpoint
+    fits: dict[int, Fit] = {}
+    with single_threaded_blas():
+        targets = locate(observation, candidates, search, search_options, threads, progress)
+        for members in tqdm(
+            targets.groups(), desc="Fitting", unit=" candidates", disable=not progress, leave=False
+        ):
+            ids = {index: number for number, index in targets.requested if index in members}
+            if all(number in saved for number in ids.values()):
+                fits |= {number: saved[number] for number in ids.values()}
+                continue
+            new = Group(targets, members, recipe).fits(ids)
+            saved.update(new)
+            fits |= new
+    return tuple(fits[number] for number, _ in targets.requested)
+
+
+def likelihood(
+    observation: Observation,
+    candidate: Candidate | Position,
+    *,
+    search: Search | None = None,
+    threads: int | None = None,
+    **search_options: Any,
+) -> Likelihood:
+    """The calibrated likelihood that `characterize` samples, for a sampler of your own.
+
+    Parameters
+    ----------
+    observation, candidate, search, threads, **search_options
+        As for `characterize`.
+
+    Returns
+    -------
+    Likelihood
+        A callable of ``(x, y, contrast)``. Sources within three FWHM add three parameters each, after those.
+    """
+    with single_threaded_blas():
+        targets = locate(observation, [candidate], search, search_options, threads, False)
+        (members,), index = targets.groups(), targets.requested[0][1]
+        return Group(targets, [index, *(i for i in members if i != index)], Recipe(seed=0)).sampled.likelihood
+
+
+def _recipe(seed: Any, sampler: str, position_prior: Any, contrast_prior: Any) -> Recipe:
+    if sampler not in SAMPLERS:
+        raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")
+    require_distribution(position_prior, "position_prior", "scipy.stats.multivariate_normal([x, y], 0.25)")
+    require_distribution(contrast_prior, "contrast_prior", "scipy.stats.loguniform(1e-7, 1e-2)")
+    return Recipe(
+        seed=chosen_seed(seed), sampler=sampler, position_prior=position_prior, contrast_prior=contrast_prior
+    )
+
+
+def chosen_seed(seed: Any) -> int:
+    """The user's seed, or a fresh one."""
+    if seed is None:
+        return secrets.randbits(32)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"The seed is {seed!r}. Give a whole number of 0 or more.")
+    return int(seed)

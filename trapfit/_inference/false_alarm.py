@@ -1,0 +1,56 @@
+"""The chance that noise alone peaks as high, anywhere in the searched field."""
+
+import math
+
+import numpy as np
+
+from .._search.layout import Layout
+from .._search.peaks import local_maxima
+from .._search.spectral import Combination
+from .._types import Array
+
+_COUNTED_SNR = 2.5
+_FEWEST_TO_COUNT = 3
+_SMALLEST = 1e-300
+
+
+def false_alarm(
+    snr: float, freedom: float, combination: Combination, layout: Layout, blank: Array, trials: int
+) -> tuple[float, str]:
+    """The probability, and a note on how far the null sample bears it out.
+
+    The null sample is the peaks of four maps without sources: both senses of rotation, each with both signs.
+    Beyond the highest of them, their number falls as that of a smooth field's peaks does under Student's t.
+    """
+    maps = np.where(blank, np.nan, combination.snr(layout))
+    heights = np.sort(np.concatenate([m.ravel()[local_maxima(m, 0.0)] for m in (*maps, *-maps)]))[::-1]
+    fields = 2 * np.isfinite(maps).sum() / np.isfinite(combination.formal[0, 0]).sum()
+    if len(heights) == 0:
+        return 1.0, "The null maps have no peaks to compare with."
+    searched = layout.separation[np.isfinite(combination.formal[0, 0])]
+    theory = np.sqrt(combination.scale.roughness_at(searched).prod(axis=0)).sum() / (2 * math.pi) ** 1.5
+    counted = np.count_nonzero(heights >= _COUNTED_SNR) / fields / _tail(_COUNTED_SNR, math.inf)
+    expected = max(theory, counted) * _tail(max(snr, 1.0), freedom)
+
+    as_high = int(np.count_nonzero(heights >= snr))
+    sample = f"{len(heights)} null peaks from {fields:.1f} fields"
+    if as_high >= _FEWEST_TO_COUNT:
+        expected, note = as_high / fields, f"Counted: {as_high} of {sample} are as high."
+    elif as_high:
+        expected, note = (
+            max(expected, as_high / fields),
+            f"Roughly counted: {as_high} of {sample} are as high.",
+        )
+    else:
+        note = (
+            f"Extrapolated: the highest of {sample} has S/N {heights[0]:.1f}, so counting alone shows no more "
+            f"than a probability below about {-math.expm1(-1 / fields):.2f}."
+        )
+    return max(-math.expm1(-trials * expected), _SMALLEST), note
+
+
+def _tail(snr: float, freedom: float) -> float:
+    """Proportional to the expected number of peaks above an S/N whose scale has these degrees of freedom."""
+    if math.isinf(freedom):
+        return snr * math.exp(-(snr**2) / 2)
+    return snr * math.exp(-(freedom + 1) / 2 * math.log1p(snr**2 / freedom))

@@ -1,0 +1,237 @@
+"""Fitting one group of sources: vetting, sampling, evidence and verdict."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._results.fit import Chain, Fit, Spectrum
+from .._search.spectral import spectra
+from .._settings import Uncertainties
+from .._types import Array
+from .budget import with_uncertainties
+from .evidence import Hypothesis
+from .false_alarm import false_alarm
+from .likelihood import polar_axes
+from .priors import Distribution
+from .samplers import Draws, disagreement, run_dynesty, run_emcee
+from .site import Site
+from .spectrum import Spectra, measured_spectrum
+from .targets import Targets
+from .verdict import flags_from, judge
+from .vetting import examine
+
+_EDGE_SHARE = 0.05
+_UPPER_LIMIT_LEVEL = 0.95
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The options of `characterize` that shape a fit."""
+
+    seed: int
+    sampler: str = "both"
+    uncertainties: Uncertainties = Uncertainties()  # noqa: RUF009 (it is immutable)
+    position_prior: Distribution | None = None
+    contrast_prior: Distribution | None = None
+    progress: bool = False
+
+
+class Group:
+    """Sources that share a posterior, vetted and ready to sample.
+
+    Attributes
+    ----------
+    templates : dict of str to Hypothesis
+        One for each spectrum that the search looked for. The evidence is their mean.
+    sampled : Hypothesis
+        The best of those; or, if the data rule them out, the one with the measured spectrum.
+    """
+
+    def __init__(self, targets: Targets, members: Sequence[int], recipe: Recipe) -> None:
+        self.targets, self.members, self.recipe = targets, members, recipe
+        self.site = site = Site.of(targets.scene, targets.nulls, targets.sources, members)
+        shapes = spectra(site.scene.settings.templates, len(site.scene.channels))
+        templates = {
+            name: Hypothesis(site.blend(shape), 1.0, recipe.position_prior, recipe.contrast_prior)
+            for name, shape in shapes.items()
+        }
+        self._best = max(templates, key=lambda name: templates[name].snr(0))
+        sampled = templates[self._best]
+        positions = sampled.likelihood.best.reshape(-1, 3)[:, :2]
+        own = measured_spectrum(sampled.blend, positions) if len(site.patches) > 1 else None
+        if own is not None:
+            sampled = replace(sampled, blend=site.blend(own))
+        self.checks = [examine(sampled.blend, i, position) for i, position in enumerate(positions)]
+        self.widening = max(values["psf_mismatch"] for values, _ in self.checks)
+        self.templates = {name: replace(each, widening=self.widening) for name, each in templates.items()}
+        self.sampled = self.templates[self._best] if own is None else replace(sampled, widening=self.widening)
+
+    def fits(self, ids: dict[int, int]) -> dict[int, Fit]:
+        """Sample, and give the fit of each member that is in `ids`, which maps a source's index to its id."""
+        streams = np.random.default_rng([self.recipe.seed, self.members[0]]).spawn(3 + len(self.members))
+        draws = {}
+        if self.recipe.sampler != "dynesty":
+            draws["emcee"] = run_emcee(self.sampled.quadrature, streams[0], self.recipe.progress)
+        if self.recipe.sampler != "emcee":
+            draws["dynesty"] = run_dynesty(
+                self.sampled.quadrature.posterior, streams[1], self.recipe.progress
+            )
+        chains = {name: self._chains(each, streams[2]) for name, each in draws.items()}
+        return {
+            ids[index]: self._fit(
+                i, ids[index], draws, {name: each[i] for name, each in chains.items()}, streams[3 + i]
+            )
+            for i, index in enumerate(self.members)
+            if index in ids
+        }
+
+    def false_alarm(self, source: int) -> tuple[float, str]:
+        """The false-alarm probability of a source under its best template, and its note."""
+        best, nulls = self.templates[self._best], self.site.nulls
+        combination, freedom = nulls.combine(best.blend.spectrum), best.likelihood.degrees_of_freedom
+        return false_alarm(
+            best.snr(source), freedom, combination, nulls.layout, nulls.blank, len(self.templates)
+        )
+
+    def ln_bayes_factor(self, source: int) -> float:
+        """By quadrature, with equal prior odds for the templates."""
+        each = [template.ln_bayes_factor(source) for template in self.templates.values()]
+        return float(logsumexp(each)) - math.log(len(each))
+
+    def _fit(
+        self,
+        source: int,
+        number: int,
+        draws: dict[str, Draws],
+        chains: dict[str, Chain],
+        rng: np.random.Generator,
+    ) -> Fit:
+        observation, best = self.site.scene.observation, self.templates[self._best]
+        likelihood, samples = self.sampled.likelihood, next(iter(draws.values())).samples
+        shift, error, strain = self._nested_evidence(source, draws.get("dynesty"), rng)
+        ln_bayes_factor = self.ln_bayes_factor(source) + shift
+        probability, note = self.false_alarm(source)
+        values, diagnostics = self.checks[source]
+        convergence = [
+            strain,
+            disagreement(draws, self.sampled.quadrature),
+            *(d.strain for d in draws.values()),
+        ]
+        flags = flags_from(
+            values
+            | {
+                "not_converged": max(convergence),
+                "prior_edge": self._edge_share(samples, source),
+                "psf_mismatch": self.widening,
+                "few_nulls": likelihood.degrees_of_freedom,
+            }
+        )
+        verdict, reason = judge(ln_bayes_factor, probability, flags)
+        ids = self.targets.ids
+        return Fit(
+            id=number,
+            name=observation.name,
+            chains=chains,
+            snr=best.snr(source),
+            ln_bayes_factor=ln_bayes_factor,
+            ln_bayes_factor_err=error,
+            ln_evidence_no_planet=likelihood.ln_no_planet,
+            prior=best.prior.describe(source),
+            prior_sensitivity={
+                name: ln_bayes_factor + change for name, change in best.sensitivity(source).items()
+            },
+            false_alarm_probability=probability,
+            false_alarm_note=note,
+            contrast_upper_limit=self._upper_limit(samples[:, 3 * source + 2], rng),
+            verdict=verdict,
+            reason=reason,
+            flags=flags,
+            calibration=self._calibration(source),
+            spectrum=self._spectrum(samples, source, shift),
+            fitted_with=tuple(ids[i] for i in self.members if i != self.members[source] and i in ids),
+            seed=self.recipe.seed,
+            fwhm_px=observation.fwhm_px,
+            pixel_scale_mas=observation.pixel_scale_mas,
+            wavelengths_um=observation.wavelengths_um,
+            uncertainties=self.recipe.uncertainties,
+            _settings=self.site.scene.settings,
+            _diagnostics=diagnostics,
+        )
+
+    def _nested_evidence(
+        self, source: int, full: Draws | None, rng: np.random.Generator
+    ) -> tuple[float, float, float]:
+        """By how much dynesty's log Bayes factor exceeds the quadrature's, its error, and the run's strain."""
+        quadrature, rival = self.sampled.quadrature, self.sampled.rivals[source]
+        if full is None:
+            return 0.0, math.hypot(quadrature.ln_z_err, rival.ln_z_err if rival else 0.0), 0.0
+        shift, error = full.diagnostics["ln_z"] - quadrature.ln_z, full.diagnostics["ln_z_err"]
+        if rival is None:
+            return shift, error, 0.0
+        fewer = run_dynesty(rival.posterior, rng, self.recipe.progress)
+        found = fewer.diagnostics
+        return shift - found["ln_z"] + rival.ln_z, math.hypot(error, found["ln_z_err"]), fewer.strain
+
+    def _chains(self, draws: Draws, rng: np.random.Generator) -> list[Chain]:
+        samples = draws.samples.reshape(len(draws.samples), -1, 3).copy()
+        if len(self.site.scene.channels) > 1:
+            freedom = self.sampled.likelihood.degrees_of_freedom
+            samples[..., 2] = Spectra.of(self.site, self.widening).draw_means(samples[..., :2], freedom, rng)
+        totals = with_uncertainties(
+            samples, self.recipe.uncertainties, self.site.scene.observation.pixel_scale_mas, rng
+        )
+        return [
+            Chain(
+                statistical=dict(zip(("x", "y", "contrast"), samples[:, i].T, strict=True)),
+                total=total,
+                walkers=draws.walkers,
+                converged=draws.strain <= 1,
+                diagnostics=draws.diagnostics,
+            )
+            for i, total in enumerate(totals)
+        ]
+
+    def _upper_limit(self, contrasts: Array, rng: np.random.Generator) -> float:
+        flux_error = self.recipe.uncertainties.psf_flux_fraction * rng.standard_normal(len(contrasts))
+        return float(np.quantile(contrasts * np.exp(flux_error), _UPPER_LIMIT_LEVEL))
+
+    def _edge_share(self, samples: Array, source: int) -> float:
+        """The share of samples that a small step would take out of the box, or out of the prior's support."""
+        posterior = self.sampled.quadrature.posterior
+        reach = np.minimum(_EDGE_SHARE * np.ptp(posterior.bounds, axis=1), 0.2 * posterior.width)
+        samples = samples[:: math.ceil(len(samples) / 500)]
+        steps = np.diag(reach)[3 * source : 3 * source + 3]
+        outside = [np.isneginf(posterior.ln_density(samples + step)) for step in (*steps, *-steps)]
+        return float(np.any(outside, axis=0).mean())
+
+    def _calibration(self, source: int) -> dict[str, float]:
+        likelihood, blend = self.sampled.likelihood, self.sampled.blend
+        factor = self.widening * float(blend.scale.factor_at(self.site.separations[source]))
+        axes = polar_axes(likelihood.best.reshape(-1, 3)[:, :2])[source]
+        radial, tangential = factor / np.diag(axes @ likelihood._warp[source] @ axes.T)
+        return {
+            "contrast_scale": factor,
+            "radial_scale": float(radial),
+            "tangential_scale": float(tangential),
+            "degrees_of_freedom": likelihood.degrees_of_freedom,
+            "ln_bayes_factor_quadrature": self.ln_bayes_factor(source),
+        }
+
+    def _spectrum(self, samples: Array, source: int, shift: float) -> Spectrum | None:
+        wavelengths = self.site.scene.observation.wavelengths_um
+        if wavelengths is None:
+            return None
+        positions = samples.reshape(len(samples), -1, 3)[..., :2]
+        mean, covariance = Spectra.of(self.site, self.widening).moments(positions, source)
+        return Spectrum(
+            wavelength_um=wavelengths[[patch.channel for patch in self.site.patches]],
+            contrast=mean,
+            covariance=covariance + self.recipe.uncertainties.psf_flux_fraction**2 * np.outer(mean, mean),
+            statistical_covariance=covariance,
+            template_ln_bayes_factors={
+                name: each.ln_bayes_factor(source) + shift for name, each in self.templates.items()
+            },
+        )

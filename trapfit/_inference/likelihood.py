@@ -1,0 +1,164 @@
+"""The calibrated likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._types import Array
+from .table import Table
+
+# The table reaches a little past the bounds, since the calibration moves positions slightly.
+BOUND_SHARE = 0.92
+_WARP_SHARE = 0.35
+_STRETCH_LIMITS = (0.2, 2.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """The log likelihood of ``(x, y, contrast)``, three numbers for each source. Made by `likelihood`.
+
+    The systematics are marginalized analytically, the errors are scaled to the scatter of null fits, and
+    that scale's own uncertainty is marginalized too. It holds only a few small arrays, and can be pickled.
+
+    Attributes
+    ----------
+    best : (3 * source,) array
+        The parameters of the maximum; x and y are sky offsets in pixels.
+    ln_no_planet : float
+        The log likelihood of the same data at zero contrast, determinants included.
+    degrees_of_freedom : float
+        Of the scale.
+    """
+
+    best: Array
+    ln_no_planet: float
+    degrees_of_freedom: float
+    _table: Table
+    _scale: float
+    _warp: Array
+    _peak: float
+
+    @property
+    def bounds(self) -> Array:
+        """The lowest and highest value (3 * source, 2) of each parameter. Outside, the result is ``-inf``."""
+        grid = self._table.grid
+        bounds = np.empty((len(grid.centers), 3, 2))
+        bounds[:, :2] = grid.centers[..., None] + BOUND_SHARE * grid.half_px * np.array([-1, 1])
+        bounds[:, 2] = 0, np.inf
+        return bounds.reshape(-1, 2)
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance (3 * source, 3 * source) of the parameters, from the curvature at the maximum."""
+        positions, contrasts = _split(self.best)
+        least = self._scale / np.sqrt(self._table.information(positions))
+        fisher = self._table.shift_products(
+            positions, np.maximum(contrasts, least), self._warp.transpose(0, 2, 1)
+        )
+        norms = np.outer(*[np.sqrt(np.diag(fisher))] * 2)
+        return np.linalg.pinv(fisher / norms, hermitian=True) / norms * self._scale**2
+
+    def __call__(self, parameters: ArrayLike) -> Array | float:
+        """The log likelihood of parameters (..., 3 * source)."""
+        return self.ln_no_planet + self.ln_ratio(parameters)
+
+    def ln_ratio(self, parameters: ArrayLike) -> Array | float:
+        """The log likelihood of parameters (..., 3 * source), less that of no planet."""
+        parameters = np.asarray(parameters, float)
+        if parameters.shape[-1:] != self.best.shape:
+            raise InputError(
+                f"The parameters have the shape {parameters.shape}. Give {len(self.best)} numbers along the "
+                "last axis: x, y and contrast for each source."
+            )
+        grid = self._table.grid
+        positions, contrasts = _split(parameters)
+        inside = (np.abs(positions - grid.centers) <= BOUND_SHARE * grid.half_px * (1 + 1e-12)).all(
+            axis=(-2, -1)
+        )
+        inside &= (contrasts >= 0).all(axis=-1)
+        # Near the maximum, offsets shrink or grow so that each direction gets the scale of its own null fits.
+        offsets = positions - _split(self.best)[0]
+        nearness = np.exp(
+            -0.5 * np.square(offsets / (_WARP_SHARE * grid.half_px)).sum(axis=-1, keepdims=True)
+        )
+        warped = positions + nearness * (np.einsum("sij,...sj->...si", self._warp, offsets) - offsets)
+        here, there = self._table.information(np.stack([positions, warped]))
+        gaussian = self._table.ln_ratio(warped, contrasts * np.sqrt(here / there)) / self._scale**2
+        # Student's t: chi-squared runs from zero at the maximum to twice the peak without a planet.
+        freedom, shortfall = self.degrees_of_freedom, np.maximum(self._peak - gaussian, 0)
+        ratio = (
+            (freedom + len(self.best))
+            / 2
+            * (np.log1p(2 * self._peak / freedom) - np.log1p(2 * shortfall / freedom))
+        )
+        return np.where(inside, ratio, -np.inf)[()]
+
+    def __repr__(self) -> str:
+        best = ", ".join(f"{value:.4g}" for value in self.best)
+        return f"<Likelihood of x, y and contrast, highest at ({best})>"
+
+
+def calibrated(
+    table: Table, scale: float, roughness: Array, freedom: float, ln_no_planet: float
+) -> Likelihood:
+    """The likelihood of a table whose errors of contrast are too small by `scale`.
+
+    `roughness` (source, 2) is the variance of the null fits' radial and tangential slopes over that of
+    their values. Where the noise model is exact, it equals the curvature of the planet's own peak.
+    """
+    positions, contrasts = _maximum(table)
+    axes = polar_axes(positions)
+    stretch = np.clip(np.sqrt(curvature(table, positions) / roughness), *_STRETCH_LIMITS)
+    return Likelihood(
+        best=np.column_stack([positions, contrasts]).ravel(),
+        ln_no_planet=ln_no_planet,
+        degrees_of_freedom=freedom,
+        _table=table,
+        _scale=scale,
+        _warp=np.einsum("sai,sa,saj->sij", axes, stretch, axes),
+        _peak=max(float(table.ln_ratio(positions, contrasts)), 0.0) / scale**2,
+    )
+
+
+def polar_axes(positions: Array) -> Array:
+    """The radial and the tangential unit vector (source, 2, 2) at positions (source, 2)."""
+    radial = positions / np.maximum(np.hypot(*positions.T), 1e-12)[:, None]
+    return np.stack([radial, radial[:, ::-1] * (-1, 1)], axis=1)
+
+
+def curvature(table: Table, positions: Array) -> Array:
+    """Of each source's normalized peak, radially and tangentially (source, 2); per pixel squared."""
+    count = len(positions)
+    fisher = table.shift_products(positions, np.ones(count), polar_axes(positions)).reshape(
+        count, 3, count, 3
+    )
+    own = fisher[range(count), :, range(count)]
+    a = np.maximum(own[:, 2:, 2], 1e-300)
+    return np.maximum(own[:, (0, 1), (0, 1)] / a - (own[:, :2, 2] / a) ** 2, 1e-12)
+
+
+def _split(parameters: Array) -> tuple[Array, Array]:
+    by_source = parameters.reshape(*parameters.shape[:-1], -1, 3)
+    return by_source[..., :2], by_source[..., 2]
+
+
+def _maximum(table: Table) -> tuple[Array, Array]:
+    """The best positions and contrasts, by ever finer grids on one source at a time."""
+    centers, bound = table.grid.centers, BOUND_SHARE * table.grid.half_px
+    offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+    positions, contrasts = centers.copy(), np.zeros(len(centers))
+    for reach in bound * (0.3 if len(centers) == 1 else 0.55) ** np.arange(10 if len(centers) == 1 else 20):
+        for i in range(len(centers)):
+            trials = np.repeat(positions[None], len(offsets), axis=0)
+            trials[:, i] = np.clip(positions[i] + reach * offsets, centers[i] - bound, centers[i] + bound)
+            a, b = table.normal_equations(trials)
+            fitted = np.linalg.solve(
+                a * (1 + 1e-9 * np.eye(len(centers))) + 1e-300 * np.eye(len(centers)), b[..., None]
+            )
+            fitted = np.maximum(fitted[..., 0], 0)
+            gain = np.einsum("ni,ni->n", fitted, b - 0.5 * np.einsum("nij,nj->ni", a, fitted))
+            choice = int(np.argmax(gain)) if gain.max() > 0 else len(offsets) // 2
+            positions, contrasts = trials[choice], fitted[choice]
+    return positions, contrasts

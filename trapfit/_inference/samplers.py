@@ -1,0 +1,124 @@
+"""emcee and dynesty, each run until it has converged, or saying that it has not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm import tqdm
+
+from .._types import Array
+from .posterior import Posterior, Quadrature
+
+EFFECTIVE_SAMPLES = 2000
+_AUTOCORRELATION_TIMES = 50
+_MOST_STEPS = 20_000
+_LIVE_POINTS = 400
+_MOST_CALLS = 400_000
+_REMAINING_LN_Z = 0.05
+_LN_Z_PRECISION = 0.2
+_IMPOSSIBLE = -1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Equally weighted samples (n, parameter), ordered (step, walker).
+
+    `strain` is the worst of the sampler's diagnostics over its limit: above one, it has not converged.
+    """
+
+    samples: Array
+    walkers: int
+    strain: float
+    diagnostics: dict[str, float]
+
+
+def run_emcee(quadrature: Quadrature, rng: np.random.Generator, progress: bool = False) -> Draws:
+    """Sample until the chain is 50 autocorrelation times long and holds 2000 effective samples."""
+    import emcee
+
+    posterior = quadrature.posterior
+    dimensions = len(posterior.middle)
+    walkers = max(32, 8 * dimensions)
+    weights = np.where(quadrature.weights > 0, quadrature.weights + 1e-12, 0)
+    start = quadrature.points[rng.choice(len(weights), walkers, replace=False, p=weights / weights.sum())]
+    # Walkers move in units of the posterior's width, as emcee's checks and jitter assume numbers near one.
+    sampler = emcee.EnsembleSampler(
+        walkers,
+        dimensions,
+        lambda scaled: posterior.ln_density(posterior.middle + posterior.width * scaled),
+        vectorize=True,
+        moves=[(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)],
+    )
+    # emcee has no seed argument; it takes the state of a legacy generator with the first positions.
+    legacy = np.random.RandomState(rng.integers(2**32)).get_state()
+    state = emcee.State((start - posterior.middle) / posterior.width, random_state=legacy)
+    steps, strain, time, burn = 700, math.inf, math.inf, 0
+    with tqdm(desc="emcee", unit=" steps", disable=not progress, leave=False) as bar:
+        while strain > 1 and sampler.iteration < _MOST_STEPS:
+            state = sampler.run_mcmc(state, min(steps, _MOST_STEPS - sampler.iteration))
+            bar.update(steps)
+            burn = sampler.iteration // 8
+            kept = sampler.iteration - burn
+            # A NaN would pass any comparison made of it.
+            time = float(np.nan_to_num(sampler.get_autocorr_time(discard=burn, tol=0), nan=kept).max())
+            strain = time * max(_AUTOCORRELATION_TIMES, EFFECTIVE_SAMPLES / walkers) / kept
+            steps = max(100, int(sampler.iteration * min(1.1 * strain - 1, 2)))
+    chain = sampler.get_chain(discard=burn, thin=max(1, int(time / 3)), flat=True)
+    diagnostics = {
+        "autocorrelation_time": time,
+        "effective_samples": walkers * (sampler.iteration - burn) / time,
+        "steps": float(sampler.iteration),
+        "acceptance": float(sampler.acceptance_fraction.mean()),
+        "calls": float(walkers * sampler.iteration),
+    }
+    return Draws(posterior.middle + posterior.width * chain, walkers, strain, diagnostics)
+
+
+def run_dynesty(posterior: Posterior, rng: np.random.Generator, progress: bool = False) -> Draws:
+    """Integrate by nested sampling. ``ln_z`` among the diagnostics is relative to no planet."""
+    import dynesty
+
+    def ln_integrand(parameters: Array) -> float:
+        return max(float(posterior.ln_integrand(parameters[None])[0]), _IMPOSSIBLE)
+
+    sampler = dynesty.NestedSampler(
+        ln_integrand,
+        posterior.from_unit,
+        len(posterior.middle),
+        nlive=_LIVE_POINTS,
+        bound="single",
+        sample="unif",
+        bootstrap=0,
+        enlarge=1.5,
+        rstate=rng,
+    )
+    remaining = math.inf
+    points = sampler.sample(dlogz=_REMAINING_LN_Z, maxcall=_MOST_CALLS)
+    for point in tqdm(points, desc="dynesty", unit=" points", disable=not progress, leave=False):
+        remaining = point.delta_logz
+    sampler.add_final_live(print_progress=False)
+    results = sampler.results
+    weights = results.importance_weights()
+    diagnostics = {
+        "ln_z": float(results.logz[-1]),
+        "ln_z_err": float(results.logzerr[-1]),
+        "effective_samples": 1 / float(np.square(weights).sum()),
+        "calls": float(np.sum(results.ncall)),
+    }
+    # dynesty gives up at a plateau or at the limit on calls with no more than a warning.
+    strain = max(remaining / (2 * _REMAINING_LN_Z), diagnostics["ln_z_err"] / _LN_Z_PRECISION)
+    return Draws(results.samples_equal(rng), 1, float(np.nan_to_num(strain, nan=np.inf)), diagnostics)
+
+
+def disagreement(draws: dict[str, Draws], quadrature: Quadrature) -> float:
+    """The samplers' worst departure from the quadrature, over its limit: in a median, or in ``ln Z``."""
+    low, median, high = quadrature.quantiles((0.16, 0.5, 0.84))
+    tolerance = (high - low) / 2 * (0.3 + 5 / math.sqrt(quadrature.effective))
+    worst = max(
+        float(np.max(np.abs(np.median(d.samples, axis=0) - median) / tolerance)) for d in draws.values()
+    )
+    if "dynesty" in draws:
+        found = draws["dynesty"].diagnostics
+        error = math.hypot(found["ln_z_err"], quadrature.ln_z_err)
+        worst = max(worst, abs(found["ln_z"] - quadrature.ln_z) / (5 * error))
+    return worst

@@ -1,0 +1,116 @@
+"""From what the user points at to groups of sources in a searched field."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._results.search import Candidate, Field, Search, Source
+from .._search.detect import as_position, searches, settings_from
+from .._search.formal import Mapmaker
+from .._search.rounds import nulls_of
+from .._search.scene import Scene, position_of, require_on_detector
+from .._search.spectral import Nulls
+from .._settings import Settings
+
+_SAME_SOURCE_FWHM = 1.0
+# Farther apart, sources' templates barely correlate, and subtracting each other's best fit is as good.
+_JOINT_FWHM = 3.0
+_LARGEST_GROUP = 4
+_SEARCH_MARGIN_FWHM = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """A searched field and what is to be fitted in it.
+
+    Attributes
+    ----------
+    sources : list of Source
+        The field's, then a source of no light for each requested position that has none.
+    requested : list of (id, index)
+        Each target's id and its place among the sources.
+    ids : dict of int to int
+        The id of each source that has one.
+    """
+
+    scene: Scene
+    nulls: Nulls
+    sources: list[Source]
+    requested: list[tuple[int, int]]
+    ids: dict[int, int]
+
+    def groups(self) -> list[tuple[int, ...]]:
+        """The sources that share a posterior, strongest first, for every group that holds a target."""
+        positions = [position_of(source) for source in self.sources]
+        lit = [i for i, source in enumerate(self.sources) if any(source.contrasts)]
+        pairs = sorted((math.dist(positions[i], positions[j]), i, j) for i in lit for j in lit if i < j)
+        group_of: dict[int, tuple[int, ...]] = {i: (i,) for i in range(len(self.sources))}
+        for distance, i, j in pairs:
+            joined = tuple(sorted({*group_of[i], *group_of[j]}))
+            if distance < _JOINT_FWHM * self.scene.fwhm_px and len(joined) <= _LARGEST_GROUP:
+                group_of.update(dict.fromkeys(joined, joined))
+        return list(dict.fromkeys(group_of[index] for _, index in self.requested))
+
+
+def locate(
+    observation: Observation,
+    targets: Sequence[Any],
+    search: Search | None,
+    options: dict[str, Any],
+    threads: int | None,
+    progress: bool,
+) -> Targets:
+    """Match targets to the sources of their search, which is made or repeated here if it must be."""
+    positions = [as_position(target, "characterize") for target in targets]
+    candidates = [target for target in targets if isinstance(target, Candidate)]
+    field = search._field if search is not None else next((c._field for c in candidates if c._field), None)
+    inherited = {} if field is None else {f.name: getattr(field.settings, f.name) for f in fields(Settings)}
+    scene = Scene(observation, settings_from(**inherited | options), threads)
+    for x, y in positions:
+        require_on_detector(observation, x, y)
+    settings = _reaching(scene, [math.hypot(*position) for position in positions])
+    if settings != scene.settings:
+        scene = Scene(observation, settings, threads)
+    if field is None or field.fingerprint != observation._fingerprint or field.settings != settings:
+        field = searches(Mapmaker(scene, (settings.fraction,), progress))[0]._field
+
+    nulls = nulls_of(scene, field.nulls["formal"], [position_of(source) for source in field.sources])
+    sources = list(field.sources)
+    indices = [_match(position, field, sources, scene) for position in positions]
+    if len(set(indices)) < len(indices):
+        raise InputError(
+            "Two of the positions are within one FWHM of the same source. Give only one of them."
+        )
+    numbers = [candidate.id for candidate in candidates]
+    ids = {}
+    if len(set(numbers)) == len(targets):
+        known = len(settings.subtract)
+        ids = {i: i - known + 1 for i in range(known, len(field.sources))}
+    else:
+        numbers = list(range(1, len(targets) + 1))
+    ids |= dict(zip(indices, numbers, strict=True))
+    return Targets(scene, nulls, sources, list(zip(numbers, indices, strict=True)), ids)
+
+
+def _reaching(scene: Scene, separations: list[float]) -> Settings:
+    """The settings, with the search widened where a position would have no null fits beside it."""
+    settings, layout, fwhm = scene.settings, scene.layout, scene.fwhm_px
+    if min(separations) < layout.inner_px - fwhm:
+        settings = replace(settings, inner_px=float(max(math.floor(min(separations)), 1)))
+    if max(separations) > layout.outer_px + fwhm:
+        outer = min(max(separations) + _SEARCH_MARGIN_FWHM * fwhm, scene.observation._corner_px)
+        settings = replace(settings, outer_px=float(math.floor(outer)))
+    return settings
+
+
+def _match(position: tuple[float, float], field: Field, sources: list[Source], scene: Scene) -> int:
+    distances = [math.dist(position, position_of(source)) for source in field.sources]
+    if distances and min(distances) <= _SAME_SOURCE_FWHM * scene.fwhm_px:
+        return int(np.argmin(distances))
+    sources.append(Source(x=position[0], y=position[1], contrasts=(0.0,) * len(scene.channels)))
+    return len(sources) - 1

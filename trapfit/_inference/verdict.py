@@ -1,0 +1,50 @@
+"""From the evidence and the checks to a verdict, with its reason."""
+
+from collections.abc import Mapping
+
+from .._results.flags import CHECKS, Flag
+
+DETECTED_LN_B = 1.0
+DETECTED_FALSE_ALARM = 0.01
+REJECTED_LN_B = 0.0
+
+_LIMITS = {
+    "halves_differ": 3.5,
+    "few_frames": 4.0,
+    "few_pixels": 4.0,
+    "not_point_like": 3.5,
+    "model_dependent": 3.0,
+    "detector_fixed": 1.0,
+    "not_converged": 1.0,
+    "prior_edge": 0.05,
+    "psf_mismatch": 1.0,
+    "few_nulls": 15.0,
+}
+_RAISED_BELOW = {"few_nulls"}
+
+
+def flags_from(values: Mapping[str, float]) -> tuple[Flag, ...]:
+    """Every check's flag. A number that could not be computed raises its flag."""
+    flags = []
+    for name in CHECKS:
+        value, limit = float(values[name]), _LIMITS[name]
+        passed = value >= limit if name in _RAISED_BELOW else value <= limit
+        flags.append(Flag(name=name, value=value, limit=limit, raised=not passed))
+    return tuple(flags)
+
+
+def judge(ln_bayes_factor: float, false_alarm: float, flags: tuple[Flag, ...]) -> tuple[str, str]:
+    """The verdict, and why."""
+    evidence = f"ln B = {ln_bayes_factor:.1f}"
+    if not ln_bayes_factor >= REJECTED_LN_B:
+        return "rejected", f"The data favour no planet here: {evidence}."
+    failed = [f"{f.name} ({f.value:.3g}, limit {f.limit:g})" for f in flags if f.blocking]
+    if failed:
+        return "ambiguous", f"The data favour a signal, {evidence}, but it fails {' and '.join(failed)}."
+    chance = f"{false_alarm:.1g}" if false_alarm >= 1e-6 else "below 1e-06"
+    figures = f"{evidence}, and a false-alarm probability of {chance} in the whole field"
+    if ln_bayes_factor < DETECTED_LN_B or not false_alarm <= DETECTED_FALSE_ALARM:
+        needs = f"A detection needs ln B of {DETECTED_LN_B:g} and a probability of at most {DETECTED_FALSE_ALARM:g}."
+        return "ambiguous", f"The evidence is too weak: {figures}. {needs}"
+    modest = " The evidence is modest: confirm it before it is published." if ln_bayes_factor < 5 else ""
+    return "detected", f"It has {figures}, and passes the checks.{modest}"

@@ -1,0 +1,269 @@
+"""The checks that an observer would make of a candidate, each as one number.
+
+Each is a further linear fit under the candidate's own noise model. A departure counts against a tolerance
+as well as against the noise, since a bright planet's light is never quite steady nor quite the given PSF.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._model.forward import Planet, Track, throughput
+from .._search.settling import products
+from .._types import Array
+from .likelihood import curvature, polar_axes
+from .site import Blend, Patch
+
+_MOST_BLOCKS = 24
+_DROPPED_PIXELS = 5
+_HALVES_TOLERANCE = 0.2
+_LOSS_TOLERANCE = 0.1
+_WIDTH_TOLERANCE = 0.15
+_MODEL_TOLERANCE = 0.03
+_MISMATCH_PROBABILITY = 1e-3
+_FLEXIBILITIES = (0.1, 10.0)
+_STAMP_HALF_FWHM = 2.0
+_STAMP_SIDE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One source of a blend, at the position where it is examined."""
+
+    blend: Blend
+    index: int
+    position: Array
+
+    @property
+    def _fwhm(self) -> float:
+        return self.blend.site.scene.fwhm_px
+
+    def _stamps(self, patch: Patch, offset: Array | tuple[float, float] = (0.0, 0.0)) -> Array:
+        transmission = float(throughput(patch.zone.channel, math.hypot(*self.position)))
+        return transmission * patch.matcher.planet.stamps(self.position + offset)
+
+    def _light_curves(self, patch: Patch) -> Array:
+        return patch.zone.track.mixing.astype(patch.zone.dtype) @ self._stamps(patch)
+
+    def _own_scores(self, patch: Patch) -> Array:
+        """``W d`` with this source back in the data."""
+        return patch.matcher.scores + float(patch.removed[self.index]) * patch.matcher.weigh(
+            self._stamps(patch)
+        )
+
+    def in_time(self) -> tuple[dict[str, float], dict[str, Array]]:
+        """``halves_differ`` and ``few_frames``, and how the S/N builds up over the frames."""
+        frames = self.blend.site.scene.observation.n_frames
+        count = min(frames, _MOST_BLOCKS)
+        members = (np.arange(frames) * count // frames == np.arange(count)[:, None]).astype(np.float32)
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            curves = self._light_curves(patch)
+            scores, weigh = patch.noise.in_basis(np.eye(frames, dtype=curves.dtype))
+            rows = np.array(
+                [np.einsum("tp,tp->t", curves, weigh(curves * block[:, None])) for block in members]
+            )
+            return rows, np.einsum("tp,tp->t", curves, scores) + patch.removed[self.index] * rows.sum(axis=0)
+
+        rows, by_frame = self.blend.total(measure)
+        fisher, scores = rows @ members.T, members @ by_frame
+        contrast = scores.sum() / fisher.sum()
+        halves = np.array([np.arange(count) < count // 2, np.arange(count) >= count // 2], float)
+        difference, error = self._extra_term(fisher, scores, (halves[0] - halves[1]) / 2)
+        values = {
+            "halves_differ": abs(difference) / math.hypot(error, _HALVES_TOLERANCE * contrast),
+            "few_frames": self._loss_without_blocks(fisher, scores),
+        }
+        unit = self.blend.factor * math.sqrt(fisher.sum())
+        return values, {"frame_snr": by_frame / unit, "frame_model": contrast * rows.sum(axis=0) / unit}
+
+    def _extra_term(self, fisher: Array, scores: Array, pattern: Array) -> tuple[float, float]:
+        """The amplitude and error of a pattern over the blocks, fitted beside a steady source."""
+        design = np.array([np.ones(len(pattern)), pattern])
+        (a, cross), (_, own) = design @ fisher @ design.T
+        b, score = design @ scores
+        # With two rolls the halves cannot be told apart, and the error grows without bound.
+        information = max(own - cross**2 / a, 1e-6 * a)
+        return (score - cross / a * b) / information, self.blend.factor / math.sqrt(information)
+
+    def _loss_without_blocks(self, fisher: Array, scores: Array) -> float:
+        """Free the brightness of the blocks that fit worst, one at a time, and see what steady light is left."""
+        count = len(scores)
+        design = np.vstack([np.ones(count), np.eye(count)])
+        fisher, scores = design @ fisher @ design.T, design @ scores
+        a, b = fisher[0, 0], scores[0]
+        free = np.arange(1, count + 1)
+        for _ in range(max(1, count // 8)):
+            steady = max(fisher[0, 0], 1e-9 * a)
+            information = np.diag(fisher)[free] - fisher[0, free] ** 2 / steady
+            misfit = scores[free] - fisher[0, free] * scores[0] / steady
+            worst = free[np.argmax(misfit**2 / np.maximum(information, 1e-6 * a))]
+            pivot = fisher[worst] / max(fisher[worst, worst], 1e-9 * a)
+            scores, fisher = scores - pivot * scores[worst], fisher - np.outer(pivot, fisher[worst])
+            free = free[free != worst]
+        return self._loss(a, b, fisher[0, 0], scores[0])
+
+    def _loss(self, a: float, b: float, rest_a: float, rest_b: float) -> float:
+        """How far the contrast falls without part of the data, in sigma of that fall."""
+        rest_a = max(rest_a, 1e-6 * a)
+        variance = self.blend.factor**2 * max(1 / rest_a - 1 / a, 0) + (_LOSS_TOLERANCE * b / a) ** 2
+        return float((b / a - rest_b / rest_a) / math.sqrt(max(variance, 1e-300)))
+
+    def few_pixels(self) -> float:
+        """The loss without the pixels that exceed the model the most."""
+        half = math.ceil(max(np.hypot(*np.array(p.zone.data.usable.shape)) for p in self.blend.site.patches))
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            stamps, pixels = self._stamps(patch), patch.noise.pixels
+            star_x, star_y = np.rint(patch.zone.channel.centers.mean(axis=0)).astype(int)
+            a, b = np.zeros((2, 2 * half, 2 * half), np.float32)
+            place = pixels.ys - star_y, pixels.xs - star_x
+            a[place] = (stamps * patch.matcher.weigh(stamps)).sum(axis=0)
+            b[place] = (stamps * self._own_scores(patch)).sum(axis=0)
+            return a, b
+
+        a, b = self.blend.total(measure)
+        a, b = a[a > 0], b[a > 0]
+        worst = np.argsort((b - a * b.sum() / a.sum()) / np.sqrt(a + 0.01 * a.max()))[-_DROPPED_PIXELS:]
+        return self._loss(a.sum(), b.sum(), a.sum() - a[worst].sum(), b.sum() - b[worst].sum())
+
+    def shape(self) -> dict[str, float]:
+        """``not_point_like`` and ``psf_mismatch``, from the PSF's second and third derivatives."""
+        step = self._fwhm / 8
+        grid = step * np.stack(np.meshgrid(*[np.arange(-1.5, 2)] * 2), axis=-1).reshape(-1, 2)
+        orders = [(i, n - i) for n in range(4) for i in range(n, -1, -1)]
+        taylor = np.array(
+            [grid[:, 0] ** i * grid[:, 1] ** j / math.factorial(i) / math.factorial(j) for i, j in orders]
+        )
+        to_derivatives = np.linalg.pinv(taylor.T)
+        offsets = grid @ polar_axes(self.position[None])[0]
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            shifted = np.array([self._stamps(patch, offset) for offset in offsets])
+            derivatives = np.tensordot(to_derivatives.astype(shifted.dtype), shifted, 1)
+            derivatives[0] = self._stamps(patch)
+            return products(list(derivatives), patch.matcher, self._own_scores(patch))
+
+        fisher, scores = self.blend.total(measure)
+        centers = self.blend.site.grid.centers
+        slack = (
+            self.blend.scale.roughness_at(math.hypot(*self.position))
+            / curvature(self.blend.table, centers)[self.index]
+        )
+        factor = self.blend.factor * math.sqrt(max(1, *slack))
+        contrast = scores[0] / fisher[0, 0]
+        # What is left of the higher terms once the contrast and the position are fitted.
+        gain = np.linalg.lstsq(fisher[:3, :3], fisher[:3, 3:], rcond=None)[0].T
+        fisher, scores = fisher[3:, 3:] - gain @ fisher[:3, 3:], scores[3:] - gain @ scores[:3]
+
+        # A source wider by a variance v adds v / 2 times its second derivative.
+        tolerance = _WIDTH_TOLERANCE * contrast * (self._fwhm / 2.355) ** 2 / 2
+        widths = []
+        for pattern in np.array([(1, 0, 0), (0, 0, 1), (1, 0, 1), (0.5, 1, 0.5), (0.5, -1, 0.5)]):
+            information = max(pattern @ fisher[:3, :3] @ pattern, 1e-300)
+            widths.append(
+                abs(pattern @ scores[:3])
+                / information
+                / math.hypot(factor / math.sqrt(information), tolerance)
+            )
+        misfit = scores @ np.linalg.lstsq(fisher, scores, rcond=1e-7)[0] / factor**2 / len(scores)
+        freedom = float(self.blend.scale.freedom_at(math.hypot(*self.position)))
+        significant = special.fdtrc(len(scores), freedom, max(misfit, 0)) < _MISMATCH_PROBABILITY
+        return {"not_point_like": max(widths), "psf_mismatch": math.sqrt(misfit) if significant else 1.0}
+
+    def model_dependent(self) -> float:
+        """The largest shift in contrast under a stiffer and a more flexible model of the systematics."""
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            stamps = self._stamps(patch)
+            a, contrasts = float(np.vdot(stamps, patch.matcher.weigh(stamps))), []
+            for flexibility in _FLEXIBILITIES:
+                other = (patch.zone.noise(self.blend.site.anchors, flexibility) or patch.noise).matcher(
+                    patch.zone.track
+                )
+                fisher, score = products([stamps], other, other.scores)
+                contrasts.append(score[0] / max(fisher[0, 0], 1e-30))
+            return np.array(a), a * np.array(contrasts) - np.vdot(stamps, patch.matcher.scores)
+
+        a, shifts = self.blend.total(measure)
+        error = math.hypot(
+            self.blend.factor / math.sqrt(a), _MODEL_TOLERANCE * self.blend.removed[self.index]
+        )
+        return float(np.abs(shifts).max() / a / error)
+
+    def detector_fixed(self) -> float:
+        """The log likelihood ratio of a speckle that stays in place and waxes and wanes, to a planet."""
+        frames = self.blend.site.scene.observation.n_frames
+        time = np.linspace(0, 1, frames)[:, None]
+        bumps = [
+            np.exp(-0.5 * ((time - np.linspace(0, 1, round(1 / w) + 1)) / w) ** 2) for w in (0.06, 0.15, 0.35)
+        ]
+        profiles = np.hstack(bumps)
+        angles = np.radians(self.blend.site.scene.observation.angles_deg)
+        arc = np.ptp(angles) * math.hypot(*self.position) / self._fwhm
+        places = np.linspace(angles.min(), angles.max(), min(math.ceil(3 * arc) + 2, 40))
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            channel, stamps = patch.zone.channel, self._stamps(patch)
+            centers = np.broadcast_to(channel.centers.mean(axis=0), (len(places), 2))
+            still = Track(channel, places[:, None], centers, np.eye(len(places)))
+            images = Planet(still, patch.noise.spline[:1], patch.noise.pixels).stamps(self.position)
+            # Nodes are the profiles, then the planet's own, whose light the data lack.
+            scores, weigh = patch.noise.in_basis(np.hstack([profiles, patch.zone.track.mixing]))
+            count, trial = profiles.shape[1], np.zeros_like(scores)
+            trial[count:] = stamps
+            scores = scores + float(patch.removed[self.index]) * weigh(trial)
+            planet = np.vdot(trial, weigh(trial)), np.vdot(trial, scores)
+            a = np.empty((count, len(places)))
+            for j in range(count):
+                trial[:] = 0
+                trial[j] = 1
+                a[j] = np.square(images) @ weigh(trial)[j]
+            return np.append(a, planet[0]), np.append(scores[:count] @ images.T, planet[1])
+
+        a, b = self.blend.total(measure)
+        gains = np.maximum(b, 0) ** 2 / np.maximum(a, 1e-9 * a.max()) / (2 * self.blend.factor**2)
+        return float(special.logsumexp(gains[:-1]) - math.log(len(gains) - 1) - gains[-1])
+
+    def sky(self) -> dict[str, Array]:
+        """S/N stamps of the data, the model and their difference, on the sky around the source."""
+        offsets = np.linspace(-1, 1, _STAMP_SIDE) * _STAMP_HALF_FWHM * self._fwhm
+        stamp_x, stamp_y = self.position[0] + offsets, self.position[1] + offsets
+        positions = np.stack(np.meshgrid(stamp_x, stamp_y), axis=-1).reshape(-1, 2)
+
+        def measure(patch: Patch) -> tuple[Array, Array]:
+            transmission = float(throughput(patch.zone.channel, math.hypot(*self.position)))
+            sides = patch.matcher.weigh(self._stamps(patch)), self._own_scores(patch)
+            model, data = (
+                transmission * patch.matcher.planet.correlate(side, positions)[:, 0] for side in sides
+            )
+            return model, data
+
+        unit, data = (image.reshape(_STAMP_SIDE, _STAMP_SIDE) for image in self.blend.total(measure))
+        middle = _STAMP_SIDE // 2, _STAMP_SIDE // 2
+        data = data / (self.blend.factor * math.sqrt(unit[middle]))
+        model = unit * max(data[middle], 0) / unit[middle]
+        return {
+            "data": data,
+            "model": model,
+            "residual": data - model,
+            "stamp_x": stamp_x,
+            "stamp_y": stamp_y,
+        }
+
+
+def examine(blend: Blend, index: int, best: Array) -> tuple[dict[str, float], dict[str, Array]]:
+    """The checks' numbers and the diagnostic arrays of one source, whose best position is `best`."""
+    subject = Subject(blend, index, blend.site.grid.centers[index])
+    if blend.removed[index] == 0:
+        subject = replace(subject, position=best)
+    values, build_up = subject.in_time()
+    values |= subject.shape()
+    values |= {
+        "few_pixels": subject.few_pixels(),
+        "model_dependent": subject.model_dependent(),
+        "detector_fixed": subject.detector_fixed(),
+    }
+    return values, build_up | subject.sky()
