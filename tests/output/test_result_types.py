@@ -126,6 +126,12 @@ def test_summaries_give_the_verdict_and_cannot_steer_a_terminal():
         assert len(repr(result)) < 200
 
 
+def test_a_target_needs_no_name():
+    run = make_run(name=None)
+    for result in (run, run.search, run.fits[0]):
+        assert "None" not in repr(result) + result.summary() + result._repr_html_()
+
+
 def test_a_run_needs_content_and_distinct_ids():
     with pytest.raises(InputError, match="empty"):
         Run()

@@ -33,7 +33,7 @@ def saved(tmp_path):
     "result",
     [
         make_run(channels=True, name=MARKUP * 3 + "\n\udcff", positions=((-6, 8), (5, 5))),
-        make_run(scale=None, positions=()),
+        make_run(name=None, scale=None, positions=()),
         Run(search=make_search()),
         Run(fits=[make_fit(id=7)]),
         make_search(channels=True),

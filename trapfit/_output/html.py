@@ -63,5 +63,6 @@ def for_notebook(result: Run | Search | Fit) -> str:
         run = result if isinstance(result, Run) else Run(search=result)
         limits = element("p", text.limits_line(run.search)) if run.search else ""
         body = element("p", text.run_headline(run)) + findings(run) + limits
+    heading = element("h4", result.name) if result.name else ""
     # These classes keep MathJax from typesetting a name that holds dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{element("h4", result.name)}{body}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{body}</div>'

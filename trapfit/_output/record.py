@@ -36,9 +36,10 @@ Place = tuple[int, str | None]
 class Archive:
     """A FITS file in the making. Arrays that users read are added by name; `write` adds the rest."""
 
-    def __init__(self, target: str) -> None:
+    def __init__(self, target: str | None) -> None:
         primary = fits.PrimaryHDU()
-        primary.header["OBJECT"] = header_text(target)
+        if target:
+            primary.header["OBJECT"] = header_text(target)
         primary.header["CREATOR"] = f"trapfit {__version__}"
         primary.header["TRAPFMT"] = (FORMAT_VERSION, "version of trapfit's output format")
         self._hdus = [primary]

@@ -141,7 +141,7 @@ class Fit(Immutable):
     """
 
     id: int
-    name: str
+    name: str | None
     chains: Mapping[str, Chain]
     snr: float
     ln_bayes_factor: float
@@ -323,6 +323,6 @@ class Fit(Immutable):
         _, verdict, separation, angle, contrast, *_ = text.companion_rows([self])[1]
         unit = "px" if self.pixel_scale_mas is None else "mas"
         return (
-            f"<Fit of candidate {self.id} of {self.name!r}: {verdict}, {separation} {unit}, "
+            f"<Fit of candidate {self.id}{text.of_target(self.name)}: {verdict}, {separation} {unit}, "
             f"PA {angle} deg, contrast {contrast}, ln B {self.ln_bayes_factor:.1f}>"
         )

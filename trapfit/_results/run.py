@@ -48,8 +48,8 @@ class Run(Immutable):
             )
 
     @property
-    def name(self) -> str:
-        """The target's name."""
+    def name(self) -> str | None:
+        """The target's name, if it has one."""
         return (self.search or self.fits[0]).name
 
     @property
@@ -123,4 +123,4 @@ class Run(Immutable):
         return for_notebook(self)
 
     def __repr__(self) -> str:
-        return f"<Run of {self.name!r}: {text.run_headline(self)}>"
+        return f"<Run{text.of_target(self.name)}: {text.run_headline(self)}>"

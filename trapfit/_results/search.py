@@ -120,7 +120,7 @@ class Search(Immutable):
     channel_sigma: Array | None
     template_snr: Mapping[str, Array]
     candidates: tuple[Candidate, ...]
-    name: str
+    name: str | None
     fwhm_px: float
     pixel_scale_mas: float | None
     wavelengths_um: Array | None
@@ -182,4 +182,4 @@ class Search(Immutable):
         return for_notebook(self)
 
     def __repr__(self) -> str:
-        return f"<Search of {self.name!r}: {text.search_headline(self)}>"
+        return f"<Search{text.of_target(self.name)}: {text.search_headline(self)}>"

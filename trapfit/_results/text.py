@@ -175,5 +175,9 @@ def run_summary(run: Run) -> str:
     return "\n".join(lines + ([limits_line(run.search)] if run.search else []))
 
 
-def _titled(name: str, sentence: str) -> str:
-    return f"{printable(name)}: {sentence}" if name else sentence
+def of_target(name: str | None) -> str:
+    return f" of {name!r}" if name else ""
+
+
+def _titled(name: str | None, sentence: str) -> str:
+    return f"{printable(name)}: {sentence}" if name else sentence[0].upper() + sentence[1:]

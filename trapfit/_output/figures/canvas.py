@@ -47,7 +47,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     return axes
 
 
-def finish(figure: Figure, *title: str) -> Figure:
+def finish(figure: Figure, *title: str | None) -> Figure:
     """Add a title, made of the parts that are not empty. It is shown as typed, never read as TeX."""
     parts = [shortened(part, 40) for part in title if part]
     top = 1 - 0.1 / figure.get_figheight()

@@ -39,7 +39,7 @@ def plot_map(search: Search, *, template: str | None = None, fits: Sequence[Fit]
     _mark_sources(axes, search, fits)
     _draw_compass(axes)
     canvas.label_sky(axes, scale)
-    return canvas.finish(figure, search.name, template or "")
+    return canvas.finish(figure, search.name, template)
 
 
 def _chosen_map(search: Search, template: str | None) -> Array:
