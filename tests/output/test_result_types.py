@@ -8,7 +8,7 @@ from handmade import assert_same, make_fit, make_run, make_search
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from trapfit import Candidate, InputError, Run
+from trapfit import Candidate, InputError, Run, Uncertainties
 from trapfit._results.text import plus_minus
 
 
@@ -124,6 +124,14 @@ def test_summaries_give_the_verdict_and_cannot_steer_a_terminal():
     for result in (run, run.search, run.fits[0]):
         assert "\x1b" not in result.summary() + repr(result)
         assert len(repr(result)) < 200
+
+
+def test_errors_without_the_calibration_say_so():
+    fit = make_fit()
+    bare = dataclasses.replace(fit, uncertainties=Uncertainties())
+    for result in (bare, Run(fits=[bare])):
+        assert "statistical alone" in result.summary() and "statistical alone" in result._repr_html_()
+    assert "statistical alone" not in fit.summary()
 
 
 def test_a_target_needs_no_name():

@@ -136,19 +136,19 @@ def test_a_crash_at_any_step_leaves_one_whole_result(folder, tmp_path, monkeypat
         patch.setattr(os, "replace", watched(os.replace))
         patch.setattr(os, "unlink", watched(os.unlink))
         NEW.save(folder, overwrite=True, figures=False)
-    survivors = []
+    after, survivors = contents(folder), []
     for moment in moments:
         loaded = trapfit.load(moment)
         assert_same(loaded, OLD if loaded.name == "old" else NEW)
         survivors.append(loaded.name)
         if (moment / "run.json").exists():
             visible = {name: data for name, data in contents(moment).items() if not name.startswith(".")}
-            assert visible in (before, contents(folder))
+            assert visible in (before, after)
         with pytest.raises(InputError, match="already holds a result"):
             refuse_to_replace(moment)
         assert (moment / "run.json").exists()
         NEW.save(moment, overwrite=True, figures=False)
-        assert contents(moment) == contents(folder)
+        assert contents(moment) == after
     assert set(survivors) == {"old", "new"}
 
 

@@ -47,8 +47,14 @@ def verdict(fit: Fit) -> str:
 def findings(run: Run) -> str:
     """The verdicts with their reasons, or the candidates of a run that has no fits."""
     if run.fits:
-        return "".join(map(verdict, run.fits)) + numbers(text.companion_rows(run.fits))
+        return (
+            "".join(map(verdict, run.fits)) + numbers(text.companion_rows(run.fits)) + _error_notes(run.fits)
+        )
     return numbers(text.candidate_rows(run.search)) if run.search and run.candidates else ""
+
+
+def _error_notes(fits: Sequence[Fit]) -> str:
+    return "".join(element("p", note) for note in text.error_notes(fits))
 
 
 def measurements(fit: Fit) -> str:
@@ -58,7 +64,7 @@ def measurements(fit: Fit) -> str:
 
 def for_notebook(result: Run | Search | Fit) -> str:
     if isinstance(result, Fit):
-        body = verdict(result) + measurements(result)
+        body = verdict(result) + measurements(result) + _error_notes([result])
     else:
         run = result if isinstance(result, Run) else Run(search=result)
         limits = element("p", text.limits_line(run.search)) if run.search else ""

@@ -108,7 +108,7 @@ def _candidate(fit: Fit, images: Images) -> str:
     parts += [element("h3", "Vetting"), html.table(_vetting_rows(fit))]
     parts.append(_figure(images, f"{folder}/diagnostics.png"))
     priors = _bayes_factors("other prior", fit.prior_sensitivity)
-    calibration = [(name.replace("_", " "), f"{value:.3g}") for name, value in fit.calibration.items()]
+    calibration = [(name, f"{value:.4g}") for name, value in fit.calibration.items()]
     parts += [
         element("h3", "Behind the evidence"),
         _pair(priors, html.table([("calibration", ""), *calibration])),
@@ -123,7 +123,9 @@ def _vetting_rows(fit: Fit) -> text.Rows:
     rows: text.Rows = [("check", "outcome", "value", "limit", "what the value is")]
     for flag in sorted(fit.flags, key=lambda flag: (not flag.blocking, not flag.raised)):
         outcome = "FAILED" if flag.blocking else "NOTE" if flag.raised else "passed"
-        rows.append((flag.name, outcome, f"{flag.value:.3g}", f"{flag.limit:.3g}", flag.description))
+        rows.append(
+            (flag.name, outcome, text.three_digits(flag.value), f"{flag.limit:.3g}", flag.description)
+        )
     return rows
 
 

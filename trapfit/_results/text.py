@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 from unicodedata import category
 
 import numpy as np
 
+from .._settings import Uncertainties
 from .sky import median_and_error
 
 if TYPE_CHECKING:
@@ -42,6 +44,10 @@ def plus_minus(value: float, error: float) -> str:
     return f"({shown} +- {shown_error})e{power}" if power else f"{shown} +- {shown_error}"
 
 
+def three_digits(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
 
@@ -65,7 +71,7 @@ def candidate_rows(search: Search) -> Rows:
     rows: Rows = [("id", "x (px)", "y (px)", f"separation ({unit})", "PA (deg)", "contrast", "S/N")]
     for c in search.candidates:
         place = (f"{c.x:.2f}", f"{c.y:.2f}", f"{c.separation_px * scale:.1f}", f"{c.pa_deg:.1f}")
-        rows.append((str(c.id), *place, f"{c.contrast:.3g}", f"{c.snr:.1f}"))
+        rows.append((str(c.id), *place, three_digits(c.contrast), f"{c.snr:.1f}"))
     return rows
 
 
@@ -77,7 +83,7 @@ def limits_line(search: Search) -> str:
     if not known.size:
         return "5-sigma contrast limit: not measured"
     shown = np.unique(known[[0, known.size // 2, -1]])
-    points = (f"{limits[i]:.3g} at {round(separations[i] * scale, 1):g} {unit}" for i in shown)
+    points = (f"{three_digits(limits[i])} at {separations[i] * scale:.0f} {unit}" for i in shown)
     return f"5-sigma contrast limit: {', '.join(points)}"
 
 
@@ -117,10 +123,10 @@ def evidence_rows(fit: Fit) -> Rows:
         ("S/N", f"{fit.snr:.1f}"),
         ("ln Bayes factor", _ln_bayes_factor(fit)),
         ("prior", fit.prior),
-        ("false-alarm probability", f"{fit.false_alarm_probability:.2g} ({fit.false_alarm_note})"),
+        ("false-alarm probability", f"{fit.false_alarm_probability:.2g}. {fit.false_alarm_note}"),
     ]
     if fit.verdict != "detected":
-        rows.append(("95% upper limit on contrast", f"{fit.contrast_upper_limit:.3g}"))
+        rows.append(("95% upper limit on contrast", three_digits(fit.contrast_upper_limit)))
     if fit.fitted_with:
         rows.append(("fitted jointly with", ", ".join(f"candidate {other}" for other in fit.fitted_with)))
     rows.append(("flags", ", ".join(fit.raised_flags) or "none"))
@@ -139,12 +145,36 @@ def chain_line(chain: Chain) -> str:
 
 
 def _ln_bayes_factor(fit: Fit) -> str:
-    return f"{fit.ln_bayes_factor:.1f} +- {fit.ln_bayes_factor_err:.1f}"
+    decimals = 2 if fit.ln_bayes_factor_err < 0.05 else 1
+    return f"{fit.ln_bayes_factor:.{decimals}f} +- {fit.ln_bayes_factor_err:.{decimals}f}"
+
+
+def error_notes(fits: Sequence[Fit]) -> list[str]:
+    """A warning against quoting errors that leave out the calibration, which often dominates them."""
+    if fits and all(fit.uncertainties == Uncertainties() for fit in fits):
+        return ["Errors are statistical alone: none was given for the centre, scale, true north or PSF flux."]
+    return []
 
 
 def fit_summary(fit: Fit) -> str:
     headline = _titled(fit.name, f"candidate {fit.id} is {fit.verdict}. {fit.reason}")
-    return "\n".join([headline, aligned(measurement_rows(fit)), "", aligned(evidence_rows(fit))])
+    measured = [aligned(measurement_rows(fit)), *(f"  {note}" for note in error_notes([fit]))]
+    return "\n".join([_wrapped(headline), *measured, "", aligned(_folded(evidence_rows(fit)))])
+
+
+def _wrapped(paragraph: str) -> str:
+    return textwrap.fill(
+        paragraph, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _folded(rows: Rows) -> Rows:
+    """Long values continue on rows of their own."""
+    folded: Rows = []
+    for label, value in rows:
+        lines = textwrap.wrap(value, 70, break_on_hyphens=False)
+        folded += [("" if index else label, line) for index, line in enumerate(lines)]
+    return folded
 
 
 def companion_rows(fits: Sequence[Fit]) -> Rows:
@@ -171,7 +201,8 @@ def run_summary(run: Run) -> str:
     if not run.fits:
         return search_summary(run.search) if run.search else run_headline(run)
     lines = [_titled(run.name, run_headline(run)), aligned(companion_rows(run.fits))]
-    lines += [f"Candidate {fit.id} is {fit.verdict}. {fit.reason}" for fit in run.fits]
+    lines += [_wrapped(f"Candidate {fit.id} is {fit.verdict}. {fit.reason}") for fit in run.fits]
+    lines += error_notes(run.fits)
     return "\n".join(lines + ([limits_line(run.search)] if run.search else []))
 
 

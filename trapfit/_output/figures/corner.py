@@ -40,7 +40,7 @@ Range = tuple[float, float]
 
 def plot_corner(fit: Fit, *, truths: Any = None, coordinates: str = "polar") -> Figure:
     names = _quantities(fit, coordinates)
-    unit, contrast_label = canvas.contrast_unit(abs(fit.contrast))
+    unit, contrast_label = canvas.contrast_unit(max(abs(fit.contrast), fit.contrast_err))
     # The quoted sampler comes first, and is drawn filled.
     samplers = sorted(fit.chains, key=lambda sampler: sampler != fit._sampler)
     points = {sampler: _points(fit, fit.chains[sampler].total, names, unit) for sampler in samplers}
@@ -57,8 +57,8 @@ def plot_corner(fit: Fit, *, truths: Any = None, coordinates: str = "polar") -> 
                 _draw_contours(axes, samples[[column, row]], (ranges[column], ranges[row]), *style)
     if truth is not None:
         _draw_truth(panels, truth)
-    _add_legend(figure, samplers, with_truth=truth is not None)
-    return canvas.finish(figure, fit.name, f"candidate {fit.id} ({fit.verdict})")
+    _add_legend(figure, fit, samplers, with_truth=truth is not None)
+    return canvas.finish(figure, fit.name, f"Candidate {fit.id} ({fit.verdict})")
 
 
 def _quantities(fit: Fit, coordinates: str) -> tuple[str, str, str]:
@@ -107,7 +107,7 @@ def _add_panels(
             left, bottom = (_MARGIN + steps * (_PANEL + _GAP) for steps in (column, 2 - row))
             axes = panels[row, column] = canvas.add_axes(figure, left, bottom - 0.05, _PANEL, _PANEL)
             axes.set_xlim(ranges[column])
-            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_major_locator(_ticks())
             axes.ticklabel_format(useOffset=False, style="plain")
             axes.tick_params(labelbottom=row == 2, labelleft=column == 0)
             axes.tick_params("x", labelrotation=45)
@@ -118,11 +118,15 @@ def _add_panels(
                 axes.set_yticks([])
                 continue
             axes.set_ylim(ranges[row])
-            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_locator(_ticks())
             if column == 0:
                 axes.set_ylabel(labels[row])
                 axes.yaxis.set_label_coords(-0.36, 0.5)
     return panels
+
+
+def _ticks() -> MaxNLocator:
+    return MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3)
 
 
 def _draw_histogram(axes: Axes, samples: Array, limits: Range, colour: str, quoted: bool) -> None:
@@ -173,11 +177,11 @@ def _draw_truth(panels: Mapping[tuple[int, int], Axes], truth: Array) -> None:
             axes.plot(truth[column], truth[row], "s", color="black", markersize=4)
 
 
-def _add_legend(figure: Figure, samplers: Sequence[str], *, with_truth: bool) -> None:
+def _add_legend(figure: Figure, fit: Fit, samplers: Sequence[str], *, with_truth: bool) -> None:
     styles: Iterable[tuple[str, Any]] = zip(samplers, ("-", "--"), strict=False)
     lines = [Line2D([], [], color=_COLOURS[name], linestyle=style, label=name) for name, style in styles]
     if with_truth:
         lines.append(Line2D([], [], color="black", linewidth=0.9, marker="s", markersize=4, label="truth"))
-    title = "68 and 95% regions,\nwith total errors"
+    title = f"68 and 95% regions,\n{'statistical' if text.error_notes([fit]) else 'total'} errors"
     place = (0.96, 0.89)
     figure.legend(handles=lines, title=title, bbox_to_anchor=place, loc="upper right", frameon=False)

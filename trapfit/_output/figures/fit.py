@@ -20,7 +20,7 @@ def plot_diagnostics(fit: Fit) -> Figure:
     _draw_stamp(figure, fit, "model", 2.8, reach)
     _draw_stamp(figure, fit, "residual", 5.4, residual_reach)
     _draw_build_up(canvas.add_axes(figure, 0.8, 0.55, 6.5, 1.7), fit)
-    return canvas.finish(figure, fit.name, f"candidate {fit.id} ({fit.verdict})")
+    return canvas.finish(figure, fit.name, f"Candidate {fit.id} ({fit.verdict})")
 
 
 def _draw_stamp(figure: Figure, fit: Fit, name: str, left: float, reach: float) -> None:
@@ -58,7 +58,7 @@ def plot_spectrum(fit: Fit) -> Figure:
     figure = canvas.new_figure(8.6, 3.7)
     _draw_contrasts(canvas.add_axes(figure, 0.75, 0.6, 3.6, 2.65), fit.spectrum)
     _draw_correlation(figure, fit.spectrum)
-    return canvas.finish(figure, fit.name, f"candidate {fit.id} ({fit.verdict})")
+    return canvas.finish(figure, fit.name, f"Candidate {fit.id} ({fit.verdict})")
 
 
 def _draw_contrasts(axes: Axes, spectrum: Spectrum) -> None:

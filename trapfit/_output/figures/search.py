@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -27,19 +29,28 @@ def plot_map(search: Search, *, template: str | None = None, fits: Sequence[Fit]
     figure = canvas.new_figure(6.0, 5.3)
     axes = canvas.add_axes(figure, 0.85, 0.6, 4.25, 4.25)
     y, x = (np.arange(size) - size // 2 for size in snr.shape)
-    # A fixed range keeps the noise and faint sources visible beside a bright one.
-    reach = max(6.0, search.settings.threshold)
-    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.88")
-    extent = canvas.sky_extent(x, y, scale)
-    image = axes.imshow(snr, colours, vmin=-reach, vmax=reach, origin="lower", extent=extent)
-    image.set_interpolation("nearest")
-    figure.colorbar(image, canvas.add_axes(figure, 5.2, 0.6, 0.16, 4.25), label="S/N", extend="both")
+    _draw_snr(figure, axes, snr, canvas.sky_extent(x, y, scale))
     axes.set_autoscale_on(False)
     axes.plot(0, 0, "*", color="black", markersize=9)
     _mark_sources(axes, search, fits)
     _draw_compass(axes)
     canvas.label_sky(axes, scale)
     return canvas.finish(figure, search.name, template)
+
+
+def _draw_snr(figure: Figure, axes: Axes, snr: Array, extent: tuple[float, float, float, float]) -> None:
+    # Colours are linear in the noise and logarithmic above it, so a faint source shows beside a bright one.
+    peak = float(np.nanmax(np.abs(snr), initial=6.0))
+    reach = min(peak, 50.0)
+    norm = AsinhNorm(linear_width=3.0, vmin=-reach, vmax=reach)
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.88")
+    image = axes.imshow(snr, colours, norm, origin="lower", extent=extent, interpolation="nearest")
+    ticks = [sign * tick for tick in (2, 5, 10, 20, 50) for sign in (-1, 1) if tick <= reach]
+    bar = canvas.add_axes(figure, 5.2, 0.6, 0.16, 4.25)
+    extend = "both" if peak > reach else "neither"
+    figure.colorbar(
+        image, bar, label="S/N", extend=extend, ticks=[0, *ticks], format="{x:g}"
+    ).minorticks_off()
 
 
 def _chosen_map(search: Search, template: str | None) -> Array:
@@ -53,24 +64,33 @@ def _chosen_map(search: Search, template: str | None) -> Array:
 
 def _marked(search: Search, fits: Sequence[Fit]) -> list[tuple[Candidate | Fit, str]]:
     """Each fit with its verdict, and each candidate that has no fit."""
-    fitted = {fit.id for fit in fits}
-    others = [(candidate, "candidate") for candidate in search.candidates if candidate.id not in fitted]
-    return [*((fit, fit.verdict) for fit in fits), *others]
+    others = [c for c in search.candidates if all(_distance(c, fit) > search.fwhm_px for fit in fits)]
+    return [*((fit, fit.verdict) for fit in fits), *((candidate, "candidate") for candidate in others)]
+
+
+def _distance(first: Candidate | Fit, second: Candidate | Fit) -> float:
+    return math.hypot(first.x - second.x, first.y - second.y)
+
+
+def _has_room_above(source: Candidate | Fit, others: Sequence[Candidate | Fit], search: Search) -> bool:
+    crowded = any(other.y > source.y and _distance(source, other) < 4 * search.fwhm_px for other in others)
+    return not crowded and source.y + 2 * search.fwhm_px < search.snr.shape[0] / 2
 
 
 def _mark_sources(axes: Axes, search: Search, fits: Sequence[Fit]) -> None:
     scale = search.pixel_scale_mas
-    radius = search.fwhm_px * (scale or 1.0)
-    rings = {}
-    for source, verdict in _marked(search, fits):
+    radius = 1.2 * search.fwhm_px * (scale or 1.0)
+    rings, marked = {}, _marked(search, fits)
+    for source, verdict in marked:
         x, y = canvas.on_sky(source.x, source.y, scale)
         ring = Circle((x, y), radius, fill=False, color="black", linestyle=_RINGS.get(verdict, "-"))
-        rings[verdict] = axes.add_patch(ring)
-        above = 1 if y + 2 * radius < axes.get_ylim()[1] else -1
+        axes.add_patch(ring).set_path_effects(HALO)
+        rings[verdict] = Line2D([], [], color="black", linewidth=1, linestyle=ring.get_linestyle())
+        above = 1 if _has_room_above(source, [other for other, _ in marked], search) else -1
         label = axes.text(x, y + 1.15 * radius * above, f"{source.id}: S/N {source.snr:.1f}", size=9)
         label.set(ha="center", va="bottom" if above > 0 else "top", path_effects=HALO)
     if fits:
-        axes.legend(rings.values(), rings.keys(), loc="upper left", fontsize=8, frameon=False, handlelength=1)
+        axes.legend(rings.values(), rings.keys(), loc="upper left", fontsize=8, frameon=False)
 
 
 def _draw_compass(axes: Axes) -> None:
@@ -108,10 +128,12 @@ def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
 def _mark_contrasts(axes: Axes, sources: Sequence[tuple[Candidate | Fit, str]], scale: float) -> None:
     labelled = set()
     for source, verdict in sources:
-        point = (source.separation_px * scale, source.contrast)
+        contrast, marker, label = source.contrast, "o", verdict
+        if isinstance(source, Fit) and verdict == "rejected":
+            contrast, marker, label = source.contrast_upper_limit, "v", "rejected: 95% upper limit"
+        point = (source.separation_px * scale, contrast)
         face = VERMILION if verdict in ("detected", "candidate") else "white"
-        label = None if verdict in labelled else verdict
-        axes.plot(*point, "x" if verdict == "rejected" else "o", color=VERMILION, mfc=face, label=label)
+        axes.plot(*point, marker, color=VERMILION, mfc=face, label=None if verdict in labelled else label)
         axes.annotate(str(source.id), point, (6, 0), textcoords="offset points", va="center", size=9)
         labelled.add(verdict)
 
