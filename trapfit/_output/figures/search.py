@@ -105,8 +105,8 @@ def _draw_compass(axes: Axes) -> None:
 def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
     limits, scale = search._limits, search.pixel_scale_mas or 1.0
     separation = limits["separation_px"] * scale
-    figure = canvas.new_figure(6.0, 4.2)
-    axes = canvas.add_axes(figure, 0.85, 0.6, 4.45, 3.15)
+    figure = canvas.new_figure(6.0, 5.3)
+    axes = canvas.add_axes(figure, 0.85, 1.3, 4.45, 3.55)
     spread = (limits["contrast_p16"], limits["contrast_p84"])
     axes.plot(
         separation, limits["contrast_corrected"], color=BLUE, label="5-sigma limit, small-sample corrected"
@@ -121,7 +121,8 @@ def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
     axes.set_ylabel("Contrast")
     if np.any(limits["contrast"] > 0):
         _use_log_scale(axes)
-    axes.legend(loc="best", fontsize=8, frameon=False)
+    # Inside the axes, the legend's markers would pass for sources.
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize=8, frameon=False)
     return canvas.finish(figure, search.name)
 
 
