@@ -20,7 +20,7 @@ from ..._types import Array
 from . import canvas
 from .canvas import BLUE, GREY, HALO, VERMILION
 
-_RINGS = {"detected": "-", "ambiguous": "--", "rejected": ":"}
+_RINGS = {"detected": "-", "ambiguous": "--", "rejected": ":", "not fitted": "-."}
 
 
 def plot_map(search: Search, *, template: str | None = None, fits: Sequence[Fit] = ()) -> Figure:
@@ -65,7 +65,8 @@ def _chosen_map(search: Search, template: str | None) -> Array:
 def _marked(search: Search, fits: Sequence[Fit]) -> list[tuple[Candidate | Fit, str]]:
     """Each fit with its verdict, and each candidate that has no fit."""
     others = [c for c in search.candidates if all(_distance(c, fit) > search.fwhm_px for fit in fits)]
-    return [*((fit, fit.verdict) for fit in fits), *((candidate, "candidate") for candidate in others)]
+    status = "not fitted" if fits else "candidate"
+    return [*((fit, fit.verdict) for fit in fits), *((candidate, status) for candidate in others)]
 
 
 def _distance(first: Candidate | Fit, second: Candidate | Fit) -> float:
@@ -129,7 +130,7 @@ def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
 def _mark_contrasts(axes: Axes, sources: Sequence[tuple[Candidate | Fit, str]], scale: float) -> None:
     labelled = set()
     for source, verdict in sources:
-        contrast, marker, label = source.contrast, "o", verdict
+        contrast, marker, label = source.contrast, "s" if verdict == "not fitted" else "o", verdict
         if isinstance(source, Fit) and verdict == "rejected":
             contrast, marker, label = source.contrast_upper_limit, "v", "rejected: 95% upper limit"
         point = (source.separation_px * scale, contrast)
