@@ -67,7 +67,7 @@ COMMANDS = {
         "simulated",
         "--out DIR",
         "write a synthetic sequence and its truth",
-        ("--out data --seed 1", "--out data --frames 128 --planet 12 -9 2e-5 --wavelengths 1.59 1.67"),
+        ("--out data --seed 1", "--out data --frames 128 --planet 12 -9 5e-4 --wavelengths 1.59 1.67"),
     ),
     "survey": Command(
         "survey",

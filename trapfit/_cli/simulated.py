@@ -20,9 +20,9 @@ from .._simulation.simulation import Simulation
 from .call import Call, shown
 
 # (x, y, contrast) in a frame of the default size. Other sizes keep the layout.
-PLANETS = ((-14.3, 9.6, 6e-5), (19.4, -21.2, 1.5e-5))
+PLANETS = ((-14.3, 9.6, 4e-4), (19.4, -21.2, 6e-5))
 PLANETS_SIZE_PX = 101
-DEMO_SEED = 1
+DEMO_SEED = 2
 # The side files that describe a simulation truly, by the option that takes each.
 _SIDE_FILES = {key: key for key in ("angles", "psf", "wavelengths", "centers", "amplitudes", "bad_pixels")}
 _SIDE_FILES["smear"] = "smear_deg"
@@ -79,18 +79,13 @@ def demo(call: Call) -> None:
     with stages.claimed(out, overwrite=call.overwrite):
         call.say("Simulating a coronagraphic sequence with two planets, then finding and fitting them.")
         simulation = simulate_sequence(planets=PLANETS, seed=seed)
-        data = simulation.save(out / "data", overwrite=call.overwrite or _holds_demo_data(out))
+        data = simulation.save(out / "simulated", overwrite=call.overwrite)
         options = _options_for(simulation, data) | {"name": "demo", "seed": seed} | call.options
         plan = request.plan_for("run", options, request.open_observation(options), progress=call.progress)
         result = stages.carry_out(plan, out)
     call.say(f"\n{result.summary()}\n\nThe truth beside the result:\n{_comparison(simulation, result)}\n")
     call.say(f"Report: {shown(out / 'report.html')}")
     call.say(f"The same from the files:\n  {_command_line(_options_for(simulation, data) | {'seed': seed})}")
-
-
-def _holds_demo_data(out: Path) -> bool:
-    """Whether the data in a folder was left by a demo that was interrupted."""
-    return (out / ".trapfit-checkpoint").is_dir()
 
 
 def _comparison(simulation: Simulation, result: Run) -> str:

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -66,8 +66,10 @@ def require_vacant(folder: Path) -> None:
 
 def compute(plan: Plan, checkpoint: Checkpoint | None = None) -> Run:
     seed = plan.seed if plan.seed is not None else checkpoint.seed() if checkpoint else draw_seed()
-    search = None if plan.positions else _search(plan, checkpoint)
-    return Run(search=search, fits=_fits(plan, search, seed, checkpoint), provenance=_provenance(plan, seed))
+    search = _search(plan, checkpoint)
+    fits = _fits(plan, search, seed, checkpoint)
+    # Given positions have their own ids, which the search's candidates would seem to share.
+    return Run(search=None if plan.positions else search, fits=fits, provenance=_provenance(plan, seed))
 
 
 def carry_out(plan: Plan, out: Path) -> Run:
@@ -95,17 +97,13 @@ def carry_out_fractions(plan: Plan, out: Path, subfolders: Mapping[float, str]) 
 
 def checkpoint_for(plan: Plan, out: Path, *more: Any) -> Checkpoint:
     data = (plan.obs._fingerprint, plan.obs.name, contents(plan.provenance.get("inputs", {})))
-    return Checkpoint(out, key_of(__version__, data, plan.search, plan.positions, more))
+    return Checkpoint(out, key_of(__version__, data, plan.search, more))
 
 
-def _manner(plan: Plan, checkpoint: Checkpoint | None = None) -> dict[str, Any]:
-    """The keywords that change how a stage works, and not what it gives."""
-    manner = {"threads": plan.threads, "progress": plan.progress}
-    return (
-        manner
-        | ({"_checkpoint": checkpoint.maps} if checkpoint else {})
-        | ({"_mapper": plan.mapper} if plan.mapper else {})
-    )
+def _manner(plan: Plan, checkpoint: Checkpoint | None) -> dict[str, Any]:
+    """The keywords that change how a search works, and not what it gives."""
+    maps = checkpoint.maps if checkpoint else None
+    return {"threads": plan.threads, "progress": plan.progress, "_checkpoint": maps, "_mapper": plan.mapper}
 
 
 def _search(plan: Plan, checkpoint: Checkpoint | None) -> Search:
@@ -114,24 +112,27 @@ def _search(plan: Plan, checkpoint: Checkpoint | None) -> Search:
     if checkpoint and (search := checkpoint.search()):
         return search
     search = detect(plan.obs, **plan.search, **_manner(plan, checkpoint))
-    if checkpoint and plan.fit is not None and search.candidates:
+    if checkpoint and plan.fit is not None and (plan.positions or search.candidates):
         checkpoint.keep_search(search)
     return search
 
 
-def _fits(plan: Plan, search: Search | None, seed: int, checkpoint: Checkpoint | None) -> tuple[Fit, ...]:
-    targets = search.candidates if search else plan.positions
+def _fits(plan: Plan, search: Search, seed: int, checkpoint: Checkpoint | None) -> tuple[Fit, ...]:
+    targets = plan.positions or search.candidates
     if plan.fit is None or not targets:
         return ()
     from .._inference.characterize import characterize_all
 
-    field = (
-        {"search": search, **_manner(replace(plan, mapper=None))}
-        if search
-        else {**plan.search, **_manner(plan)}
+    return characterize_all(
+        plan.obs,
+        targets,
+        search=search,
+        seed=seed,
+        threads=plan.threads,
+        progress=plan.progress,
+        checkpoint=checkpoint.fits(key_of(seed, plan.fit, plan.positions)) if checkpoint else None,
+        **plan.fit,
     )
-    kept = checkpoint.fits(key_of(seed, plan.fit)) if checkpoint else None
-    return characterize_all(plan.obs, targets, seed=seed, checkpoint=kept, **plan.fit, **field)
 
 
 def _provenance(plan: Plan, seed: int, **options: Any) -> dict[str, Any]:

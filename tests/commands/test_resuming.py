@@ -1,0 +1,98 @@
+import importlib
+import os
+import subprocess
+import sys
+
+import pytest
+from command_helpers import PLANET, assert_same_files, files_of, refused, simulate_into, succeed, write_times
+
+import trapfit
+from trapfit._pipeline.checkpoint import CHECKPOINT
+from trapfit._pipeline.lock import locked
+
+OPTIONS = {"sampler": "emcee", "figures": False, "outer_px": 14.0, "threshold": 6.0}
+
+
+@pytest.fixture(scope="module")
+def obs(tmp_path_factory):
+    """Two channels, and two planets too far apart to be fitted together."""
+    planets = [PLANET, (9.0, -8.0, 1e-3)]
+    data = tmp_path_factory.mktemp("pair")
+    simulate_into(data, seed=5, planets=planets, wavelengths_um=[1.6, 1.7], rotation_deg=50.0)
+    files = {name: data / f"{name}.fits" for name in ("angles", "psf", "wavelengths")}
+    return trapfit.Observation.from_files(data / "cube.fits", **files)
+
+
+def interrupt(monkeypatch, obs, out, *, after, **options):
+    """Run until a file of this name is in the checkpoint."""
+    replace = os.replace
+
+    def replace_then_stop(source, destination):
+        replace(source, destination)
+        if os.path.basename(destination) == after:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(os, "replace", replace_then_stop)
+        trapfit.run(obs, out=out, **OPTIONS | options)
+    return write_times(out / CHECKPOINT)
+
+
+def test_a_run_resumes_by_channel_stage_and_candidate_with_the_seed_it_drew(obs, tmp_path, monkeypatch):
+    out, kept = tmp_path / "broken", {}
+    for part in ("maps.npz", "detection.fits", "posterior.fits"):
+        before, kept = kept, interrupt(monkeypatch, obs, out, after=part)
+        assert before.items() < kept.items()
+    assert not (out / "run.json").exists()
+    with monkeypatch.context() as patch:
+        patch.setattr(importlib.import_module("trapfit._search.detect"), "detect", None)
+        assert kept.items() < interrupt(monkeypatch, obs, out, after="posterior.fits").items()
+        resumed = trapfit.run(obs, out=out, **OPTIONS)
+    assert len(resumed.fits) == 2
+    trapfit.run(obs, out=tmp_path / "unbroken", seed=resumed.provenance["seed"], **OPTIONS)
+    assert_same_files(out, tmp_path / "unbroken")
+    assert not (out / CHECKPOINT).exists()
+
+
+def test_a_checkpoint_of_other_settings_or_a_damaged_one_is_not_used(obs, tmp_path, monkeypatch):
+    no_fits = {"threshold": 1e4}
+    expected = trapfit.run(obs, **OPTIONS | no_fits).search.snr.tobytes()
+    interrupt(monkeypatch, obs, tmp_path / "other", after="detection.fits", model="temporal")
+    for path in interrupt(monkeypatch, obs, tmp_path / "damaged", after="maps.npz", **no_fits):
+        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    for name in ("other", "damaged"):
+        assert trapfit.run(obs, out=tmp_path / name, **OPTIONS | no_fits).search.snr.tobytes() == expected
+
+
+def test_fits_are_not_reused_under_another_seed(obs, tmp_path, monkeypatch):
+    first = interrupt(monkeypatch, obs, tmp_path, after="posterior.fits", seed=1)
+    (new,) = interrupt(monkeypatch, obs, tmp_path, after="posterior.fits", seed=2).keys() - first.keys()
+    (old,) = (path for path in first if path.name == "posterior.fits")
+    assert trapfit.load(new.parent).id == trapfit.load(old.parent).id
+    assert trapfit.load(new.parent).x != trapfit.load(old.parent).x
+
+
+def test_a_folder_in_use_is_refused_until_its_holder_is_killed(sequences, tmp_path):
+    script = (
+        "import sys, pathlib, trapfit._pipeline.lock as lock\n"
+        "with lock.locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    )
+    words = ("detect", *files_of(sequences["empty"]), "--outer", 12, "--out", tmp_path, "--overwrite")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], **pipes) as holder:
+        holder.stdout.readline()
+        assert "Another run is writing" in refused(*words)
+        holder.kill()
+    succeed(*words)
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_run_refuses_before_any_work(obs, tmp_path):
+    with locked(tmp_path), pytest.raises(trapfit.InputError, match="Another run"):
+        trapfit.run(obs, out=tmp_path)
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(trapfit.InputError, match="overwrite"):
+        trapfit.run(obs, out=tmp_path)
+    with pytest.raises(trapfit.InputError, match="not one of both, emcee, dynesty"):
+        trapfit.run(obs, out=tmp_path / "new", sampler="gibbs")
+    assert [path.name for path in tmp_path.iterdir()] == ["report.html"]

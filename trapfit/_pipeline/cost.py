@@ -1,0 +1,63 @@
+"""What a run will take. The rates were measured on one core of an AMD EPYC, and are rough."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._input.limits import memory_bytes
+from .._input.observation import Observation
+from .._results.text import counted
+from .._search.detect import settings_from
+from .._search.scene import Scene
+from .._settings import Settings
+
+START_S = 1.5
+EXACT_SLOWDOWN = 14
+THREAD_EFFICIENCY = 0.85
+LIBRARIES_BYTES = 350e6
+WORKING_COPIES = 4  # of the searched region, for each channel that is being worked on
+MARGIN_FWHM = 5
+
+
+def cost_lines(obs: Observation, options: Mapping[str, Any], threads: int | None) -> list[str]:
+    scene = Scene(obs, settings_from(**options), threads)
+    layout, positions = scene.layout, int(np.count_nonzero(scene.layout.searched))
+    search_s = positions * obs.n_channels * _position_s(scene.settings, obs.n_frames)
+    search_s /= max(1, THREAD_EFFICIENCY * scene.threads)
+    needed, present = _memory_bytes(scene), memory_bytes()
+    lines = [
+        f"Search: {positions:,} positions from {layout.inner_px:g} to {layout.outer_px:g} px",
+        f"Time: about {_duration(START_S + search_s)} on {counted(scene.threads, 'thread')}. "
+        f"Each source found can add "
+        f"{_duration(search_s)} to the search, and {_duration(_fit_s(obs))} for its fit",
+        f"Memory: about {needed / 1e9:.1f} GB",
+    ]
+    if needed > present:
+        lines.append(f"This machine has {present / 1e9:.1f} GB. Lower --outer, or give --channels.")
+    return lines
+
+
+def _position_s(settings: Settings, n_frames: int) -> float:
+    shared_s = 2e-4 * (n_frames / 64) ** 1.1 if settings.model == "temporal" else 6.5e-5 + 5.6e-7 * n_frames
+    return shared_s * (EXACT_SLOWDOWN if settings.exact else 1)
+
+
+def _fit_s(obs: Observation) -> float:
+    return 4 + obs.n_channels * (0.1 + 0.002 * obs.n_frames)
+
+
+def _memory_bytes(scene: Scene) -> float:
+    obs = scene.observation
+    side = 2 * (scene.layout.outer_px + MARGIN_FWHM * obs.fwhm_px) + 1
+    region = 4 * obs.n_frames * min(side, obs._shape[2]) * min(side, obs._shape[3])
+    layers = 2 if obs._pixels.weights_flag else 1
+    return LIBRARIES_BYTES + region * (
+        2 * layers * obs.n_channels + WORKING_COPIES * min(scene.threads, obs.n_channels)
+    )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
