@@ -1,13 +1,16 @@
 """The calibrated likelihood."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from .._model.compilation import kernel
+from .._model.forward import chebyshev_transform
 from .._types import Array
-from .table import Table
+from .table import NODES, Table
 
 # The table reaches a little past the bounds, since the calibration moves positions slightly.
 BOUND_SHARE = 0.92
@@ -73,27 +76,23 @@ class Likelihood:
                 "last axis: x, y and contrast for each source."
             )
         grid = self._table.grid
-        positions, contrasts = _split(parameters)
-        inside = (np.abs(positions - grid.centers) <= BOUND_SHARE * grid.half_px * (1 + 1e-12)).all(
-            axis=(-2, -1)
+        rows = np.array(parameters, order="C").reshape(-1, len(grid.centers), 3)
+        formal = np.empty(len(rows))
+        _warped_ln_ratio(
+            rows,
+            grid.centers,
+            grid.half_px,
+            self.best.reshape(-1, 3),
+            self._warp,
+            chebyshev_transform(NODES),
+            self._table.gram,
+            self._table.scores,
+            formal,
         )
-        inside &= (contrasts >= 0).all(axis=-1)
-        # Near the maximum, offsets shrink or grow so that each direction gets the scale of its own null fits.
-        offsets = positions - _split(self.best)[0]
-        nearness = np.exp(
-            -0.5 * np.square(offsets / (_WARP_SHARE * grid.half_px)).sum(axis=-1, keepdims=True)
-        )
-        warped = positions + nearness * (np.einsum("sij,...sj->...si", self._warp, offsets) - offsets)
-        here, there = self._table.information(np.stack([positions, warped]))
-        gaussian = self._table.ln_ratio(warped, contrasts * np.sqrt(here / there)) / self._scale**2
         # Student's t: chi-squared runs from zero at the maximum to twice the peak without a planet.
-        freedom, shortfall = self.degrees_of_freedom, np.maximum(self._peak - gaussian, 0)
-        ratio = (
-            (freedom + len(self.best))
-            / 2
-            * (np.log1p(2 * self._peak / freedom) - np.log1p(2 * shortfall / freedom))
-        )
-        return np.where(inside, ratio, -np.inf)[()]
+        freedom, shortfall = self.degrees_of_freedom, np.maximum(self._peak - formal / self._scale**2, 0)
+        ratio = math.log1p(2 * self._peak / freedom) - np.log1p(2 / freedom * shortfall)
+        return ((freedom + len(self.best)) / 2 * ratio).reshape(parameters.shape[:-1])[()]
 
     def __repr__(self) -> str:
         best = ", ".join(f"{value:.4g}" for value in self.best)
@@ -117,7 +116,7 @@ def calibrated(
         degrees_of_freedom=freedom,
         _table=table,
         _scale=scale,
-        _warp=np.einsum("sai,sa,saj->sij", axes, stretch, axes),
+        _warp=np.einsum("sai,sa,saj->sij", axes, stretch, axes, order="C"),
         _peak=max(float(table.ln_ratio(positions, contrasts)), 0.0) / scale**2,
     )
 
@@ -137,6 +136,78 @@ def curvature(table: Table, positions: Array) -> Array:
     own = fisher[range(count), :, range(count)]
     a = np.maximum(own[:, 2:, 2], 1e-300)
     return np.maximum(own[:, (0, 1), (0, 1)] / a - (own[:, :2, 2] / a) ** 2, 1e-12)
+
+
+@kernel
+def _node_weights(x: float, y: float, transform: Array, along: Array, out: Array) -> None:
+    """`Grid.weights` for one point of the square [-1, 1]; ``along`` (2, node) is scratch."""
+    for axis in range(2):
+        u = min(max(y if axis else x, -1.0), 1.0)
+        previous, polynomial = u, 1.0
+        along[axis] = 0
+        for order in range(NODES):
+            for node in range(NODES):
+                along[axis, node] += polynomial * transform[order, node]
+            previous, polynomial = polynomial, 2 * u * polynomial - previous
+    for j in range(NODES):
+        for i in range(NODES):
+            out[j * NODES + i] = along[1, j] * along[0, i]
+
+
+@kernel
+def _bilinear(left: Array, gram: Array, row: int, column: int, right: Array) -> float:
+    """``left @ block @ right`` for the block of ``gram`` between two sources."""
+    total, top, start = 0.0, np.uint64(row * left.size), np.uint64(column * right.size)
+    for j in range(np.uint64(left.size)):
+        inner = 0.0
+        for i in range(np.uint64(right.size)):
+            inner += gram[top + j, start + i] * right[i]
+        total += left[j] * inner
+    return total
+
+
+@kernel
+def _warped_ln_ratio(
+    rows: Array,
+    centers: Array,
+    half: float,
+    best: Array,
+    warp: Array,
+    transform: Array,
+    gram: Array,
+    scores: Array,
+    out: Array,
+) -> None:
+    """`Table.ln_ratio` of rows (n, source, 3), or ``-inf`` out of bounds, with the positions calibrated.
+
+    Near the maximum, offsets shrink or grow so that each direction gets the scale of its own null fits. The
+    S/N of the trial is kept, since the contrast and the position correlate only through ``a``.
+    """
+    count = len(centers)
+    along, models = np.empty((2, NODES)), np.empty((count, NODES**2))
+    for n in range(len(rows)):
+        total = 0.0
+        for s in range(count):
+            x, y = (rows[n, s, 0] - centers[s, 0]) / half, (rows[n, s, 1] - centers[s, 1]) / half
+            contrast, model = rows[n, s, 2], models[s]
+            if not (abs(x) <= BOUND_SHARE + 1e-12 and abs(y) <= BOUND_SHARE + 1e-12 and contrast >= 0):
+                total = -math.inf
+                break
+            _node_weights(x, y, transform, along, model)
+            power = contrast**2 * max(_bilinear(model, gram, s, s, model), 0.0)
+            dx, dy = (rows[n, s, 0] - best[s, 0]) / half, (rows[n, s, 1] - best[s, 1]) / half
+            nearness = math.exp(-0.5 * (dx * dx + dy * dy) / _WARP_SHARE**2)
+            x += nearness * (warp[s, 0, 0] * dx + warp[s, 0, 1] * dy - dx)
+            y += nearness * (warp[s, 1, 0] * dx + warp[s, 1, 1] * dy - dy)
+            _node_weights(x, y, transform, along, model)
+            gain = math.sqrt(power / max(_bilinear(model, gram, s, s, model), 1e-300))
+            total -= power / 2
+            for i in range(NODES**2):
+                model[i] *= gain
+                total += model[i] * scores[s * NODES**2 + i]
+            for other in range(s):
+                total -= _bilinear(model, gram, s, other, models[other])
+        out[n] = total
 
 
 def _split(parameters: Array) -> tuple[Array, Array]:

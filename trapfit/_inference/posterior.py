@@ -73,6 +73,8 @@ class Posterior:
 
     def with_all_sources(self, parameters: Array) -> Array:
         """Parameters (n, source, 3) of the likelihood, from those (n, parameter) of the present sources."""
+        if parameters.shape[1] == len(self.likelihood.best):
+            return parameters.reshape(len(parameters), -1, 3)
         full = np.tile(self.likelihood.best.reshape(-1, 3) * (1, 1, 0), (len(parameters), 1, 1))
         full[:, self.present] = parameters.reshape(len(parameters), -1, 3)
         return full

@@ -86,7 +86,7 @@ def run_dynesty(posterior: Posterior, rng: np.random.Generator, progress: bool =
         posterior.from_unit,
         len(posterior.middle),
         nlive=_LIVE_POINTS,
-        bound="single",
+        bound="multi",
         sample="unif",
         bootstrap=0,
         enlarge=1.5,

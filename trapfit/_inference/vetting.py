@@ -207,8 +207,8 @@ class Subject:
 
         def measure(patch: Patch) -> tuple[Array, Array]:
             channel, stamps = patch.zone.channel, self._stamps(patch)
-            centers = np.broadcast_to(channel.centers.mean(axis=0), (len(places), 2))
-            still = Track(channel, places[:, None], centers, np.eye(len(places)))
+            centers = np.tile(channel.centers.mean(axis=0), (len(places), 1))
+            still = Track(channel, places.reshape(-1, 1), centers, np.eye(len(places)))
             images = Planet(still, patch.noise.spline[:1], patch.noise.pixels).stamps(self.position)
             # Nodes are the profiles, then the planet's own, whose light the data lack.
             scores, weigh = patch.noise.in_basis(np.hstack([profiles, patch.zone.track.mixing]))

@@ -39,7 +39,7 @@ class Track:
     def of_frames(cls, channel: Channel, separation_px: float) -> Self:
         """One node a frame, good out to a separation."""
         angles = _exposure_angles(channel, separation_px)
-        return cls(channel, angles, channel.centers, np.diag(channel.amplitudes))
+        return cls(channel, angles, np.array(channel.centers, float, order="C"), np.diag(channel.amplitudes))
 
     @classmethod
     def of_fewest_nodes(cls, channel: Channel, separation_px: float) -> Self:
@@ -60,7 +60,7 @@ class Track:
         middle, half = (angles.max() + angles.min()) / 2, np.ptp(angles) / 2
         count = math.ceil(2 * np.pi * half * separation_px / channel.fwhm_px) + 4
         mixing = chebyshev_weights((angles - middle) / half, count).mean(axis=1) * channel.amplitudes[:, None]
-        centers = np.broadcast_to(channel.centers.mean(axis=0), (count, 2))
+        centers = np.tile(channel.centers.mean(axis=0), (count, 1))
         return cls(channel, middle + half * chebyshev_nodes(count)[:, None], centers, mixing)
 
     def reversed(self) -> Self:
@@ -69,13 +69,12 @@ class Track:
 
     def locate(self, positions: Array) -> tuple[Array, Array]:
         """Detector x and y, each (node, sample, position), of sky offsets (position, 2)."""
-        cos, sin = np.cos(self.angles_rad)[..., None], np.sin(self.angles_rad)[..., None]
-        x, y = np.asarray(positions, float).T
-        stretch_x, stretch_y = self.channel.anamorphism
-        return (
-            self.centers[:, 0, None, None] + stretch_x * (x * cos + y * sin),
-            self.centers[:, 1, None, None] + stretch_y * (y * cos - x * sin),
+        positions = np.array(positions, float, order="C")
+        xs, ys = np.empty((2, *self.angles_rad.shape, len(positions)))
+        kernels.locate(
+            self.angles_rad, self.centers, np.array(self.channel.anamorphism, float), positions, xs, ys
         )
+        return xs, ys
 
     def footprint(self, positions: Array, radius_px: float) -> Array:
         """Mask (y, x) of the pixels that come within a radius of any of the positions."""
@@ -122,10 +121,12 @@ class Planet:
 
     def correlate(self, scores: Array, positions: Array) -> Array:
         """``sum(stamps * scores)`` and its radial and tangential slopes, (position, 3)."""
-        xs, ys = self.track.locate(np.vstack([positions, (0.0, 0.0)]))
+        xs, ys = self.track.locate(np.concatenate([positions, [(0.0, 0.0)]]))
+        _, samples, count = xs.shape
         out = np.zeros((len(positions), 3))
-        kernels.correlate(self.spline, xs, ys, self.pixels.index, np.ascontiguousarray(scores), out)
-        return out
+        xs, ys, scores = xs.reshape(-1, count), ys.reshape(-1, count), np.ascontiguousarray(scores)
+        kernels.correlate(self.spline, xs, ys, samples, self.pixels.index, scores, out)
+        return out / samples
 
 
 def throughput(channel: Channel, separation_px: Array | float) -> Array:
@@ -178,11 +179,11 @@ def chebyshev_nodes(count: int) -> Array:
 
 def chebyshev_weights(points: Array, count: int) -> Array:
     """Weights (..., count) that interpolate from the nodes to points in [-1, 1]."""
-    return np.cos(np.arccos(points.clip(-1, 1))[..., None] * np.arange(count)) @ _chebyshev_transform(count)
+    return np.cos(np.arccos(points.clip(-1, 1))[..., None] * np.arange(count)) @ chebyshev_transform(count)
 
 
 @cache
-def _chebyshev_transform(count: int) -> Array:
+def chebyshev_transform(count: int) -> Array:
     """From values at the nodes to the polynomials' coefficients, (order, node)."""
     transform = np.cos(np.outer(np.arange(count), np.arccos(chebyshev_nodes(count)))) * 2 / count
     transform[0] /= 2

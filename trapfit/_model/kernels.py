@@ -13,6 +13,7 @@ from .._types import Array
 from .compilation import kernel
 
 TAPS = 6
+_LANES = 16
 
 
 @kernel
@@ -33,13 +34,32 @@ def _spline_weights(coordinate: float, weights: Array) -> int:
 
 
 @kernel
-def _add_taps(source: Array, weights: Array, step: int, out: Array) -> None:
-    """``out[i] += sum(weights[k] * source[i + k * step])``, as one loop that vectorizes."""
-    s0, s1, s2 = source, source[step:], source[2 * step :]
-    s3, s4, s5 = source[3 * step :], source[4 * step :], source[5 * step :]
-    w0, w1, w2, w3, w4, w5 = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
-    for i in range(out.size):
-        out[i] += w0 * s0[i] + w1 * s1[i] + w2 * s2[i] + w3 * s3[i] + w4 * s4[i] + w5 * s5[i]
+def _add_taps(
+    source: Array, start: int, step: int, weights: Array, first: int, out: Array, at: int, count: int
+) -> None:
+    """``out[at + i] += sum(weights[first + k] * source[start + i + k * step])``.
+
+    Unsigned indices spare numba its test for negative ones, which would keep the loop from vectorizing.
+    """
+    w0, w1, w2 = weights[first], weights[first + 1], weights[first + 2]
+    w3, w4, w5 = weights[first + 3], weights[first + 4], weights[first + 5]
+    s0, s1, s2 = np.uint64(start), np.uint64(start + step), np.uint64(start + 2 * step)
+    s3, s4, s5 = np.uint64(start + 3 * step), np.uint64(start + 4 * step), np.uint64(start + 5 * step)
+    for i in range(np.uint64(count)):
+        low = w0 * source[s0 + i] + w1 * source[s1 + i] + w2 * source[s2 + i]
+        out[np.uint64(at) + i] += low + w3 * source[s3 + i] + w4 * source[s4 + i] + w5 * source[s5 + i]
+
+
+@kernel
+def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: Array, ys: Array) -> None:
+    """Detector ``xs, ys`` (node, sample, position) of sky offsets (position, 2), at angles in radians."""
+    for node in range(angles.shape[0]):
+        for sample in range(angles.shape[1]):
+            cos, sin = math.cos(angles[node, sample]), math.sin(angles[node, sample])
+            for i in range(len(positions)):
+                x, y = positions[i, 0], positions[i, 1]
+                xs[node, sample, i] = centers[node, 0] + stretch[0] * (x * cos + y * sin)
+                ys[node, sample, i] = centers[node, 1] + stretch[1] * (y * cos - x * sin)
 
 
 @kernel
@@ -53,6 +73,7 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
     stamp = np.empty(span * span, out.dtype)
     weights = np.empty((2, TAPS))
     taps = np.empty(TAPS, out.dtype)
+    zero = np.int64(0)  # a literal would compile a copy of the inner loop for each of its values
     for node in range(xs.shape[0]):
         if node < psf.shape[0]:
             for j in range(size):
@@ -63,12 +84,12 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
             for k in range(TAPS):
                 taps[k] = weights[0, TAPS - 1 - k] / xs.shape[1]
             across[:] = 0
-            _add_taps(padded, taps, 1, across)
+            _add_taps(padded, zero, zero + 1, taps, zero, across, zero, across.size)
             bottom = _spline_weights(ys[node, sample], weights) - size // 2
             for k in range(TAPS):
                 taps[k] = weights[0, TAPS - 1 - k]
             stamp[:] = 0
-            _add_taps(across, taps, span, stamp)
+            _add_taps(across, zero, span, taps, zero, stamp, zero, stamp.size)
             first, last = max(0, -left), min(span, index.shape[1] - left)
             row = out[node]
             for j in range(max(0, -bottom), min(span, index.shape[0] - bottom)):
@@ -80,67 +101,103 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
 
 
 @kernel
-def _gather(values: Array, index: Array, left: int, bottom: int, width: int, height: int, out: Array) -> None:
-    """Lay the fitted pixels that fall in a window out as flat rows of ``width``."""
-    first, last = max(0, -left), min(width, index.shape[1] - left)
-    for j in range(max(0, -bottom), min(height, index.shape[0] - bottom)):
-        columns = index[bottom + j, left + first : left + max(first, last)]
-        row = out[j * width + first :]
-        for i in range(columns.size):
-            if columns[i] >= 0:
-                row[i] = values[np.uint32(columns[i])]
+def _gather(values: Array, index: Array, left: int, bottom: int, lane: int, windows: Array) -> None:
+    """Copy the fitted pixels that fall in a window into one lane of ``windows`` (y, x, lane)."""
+    first, last = max(0, -left), min(windows.shape[1], index.shape[1] - left)
+    for j in range(max(0, -bottom), min(windows.shape[0], index.shape[0] - bottom)):
+        for i in range(first, last):
+            column = index[np.uint64(bottom + j), np.uint64(left + i)]
+            if column >= 0:
+                windows[np.uint64(j), np.uint64(i), np.uint64(lane)] = values[np.uint64(column)]
 
 
 @kernel
-def correlate(psf: Array, xs: Array, ys: Array, index: Array, scores: Array, out: Array) -> None:
-    """Add ``sum(source * scores)`` for many neighbouring sources to ``out[:, 0]``.
+def _match(psf: Array, windows: Array, matched: Array) -> None:
+    """Correlate every lane of ``windows`` with the PSF, into ``matched``; both are (y, x, lane)."""
+    size, (rows, columns, lanes) = len(psf), matched.shape
+    source, out, stride = windows.reshape(-1), matched.reshape(-1), windows.shape[1] * lanes
+    taps = np.zeros(size + TAPS, matched.dtype)
+    for j in range(size):
+        first, last = size, 0
+        for i in range(size):
+            taps[i] = psf[j, i]
+            if taps[i] != 0:
+                first, last = min(first, i), i + 1
+        for row in range(rows):
+            for i in range(first, last, TAPS):
+                _add_taps(
+                    source,
+                    (row + j) * stride + i * lanes,
+                    lanes,
+                    taps,
+                    i,
+                    out,
+                    row * columns * lanes,
+                    columns * lanes,
+                )
 
-    ``xs, ys`` are (node, sample, source) and ``scores`` is (node, pixel). ``out[:, 1:]`` gets the slopes
-    for a move away from, and around, the origin of the tracks' last entry, which is the star.
-    """
-    size = psf.shape[1]
-    sources = xs.shape[2] - 1
-    taps = np.zeros((size, (size + TAPS - 1) // TAPS * TAPS), scores.dtype)
+
+@kernel
+def _interpolate(matched: Array, lane: int, xs: Array, ys: Array, left: int, bottom: int, out: Array) -> None:
+    """Add one lane's value and slopes at each source to ``out``. The last of ``xs, ys`` is the star."""
     wx, wy = np.empty((2, TAPS)), np.empty((2, TAPS))
-    for node in range(xs.shape[0]):
-        if node < psf.shape[0]:
-            for j in range(size):
-                for i in range(size):
-                    taps[j, i] = psf[node, j, i]
-        for sample in range(xs.shape[1]):
-            x, y = xs[node, sample], ys[node, sample]
-            x_low, x_high, y_low, y_high = x[0], x[0], y[0], y[0]
-            for source in range(sources):
-                x_low, x_high = min(x_low, x[source]), max(x_high, x[source])
-                y_low, y_high = min(y_low, y[source]), max(y_high, y[source])
-            left, bottom = math.floor(x_low) - 2, math.floor(y_low) - 2
-            width = math.floor(x_high) + 3 - left + size
-            rows = math.floor(y_high) + 4 - bottom
-            # The sources share one correlation with the PSF at whole pixels, and only interpolate it.
-            window = np.zeros((rows + size) * width + TAPS, scores.dtype)
-            _gather(scores[node], index, left - size // 2, bottom - size // 2, width, rows + size - 1, window)
-            matched = np.zeros(rows * width, scores.dtype)
-            for j in range(size):
-                for i in range(0, size, TAPS):
-                    _add_taps(window[j * width + i :], taps[j, i:], 1, matched)
-            for source in range(sources):
-                corner = _spline_weights(x[source], wx) - left
-                corner += (_spline_weights(y[source], wy) - bottom) * width
-                value = slope_x = slope_y = 0.0
-                for j in range(TAPS):
-                    level = slope = 0.0
-                    for i in range(TAPS):
-                        entry = matched[np.uint32(corner + j * width + i)]
-                        level += wx[0, i] * entry
-                        slope += wx[1, i] * entry
-                    value += wy[0, j] * level
-                    slope_x += wy[0, j] * slope
-                    slope_y += wy[1, j] * level
-                dx, dy = x[source] - x[sources], y[source] - y[sources]
-                reach = xs.shape[1] * max(math.sqrt(dx * dx + dy * dy), 1e-9)
-                out[source, 0] += value / xs.shape[1]
-                out[source, 1] += (slope_x * dx + slope_y * dy) / reach
-                out[source, 2] += (slope_y * dx - slope_x * dy) / reach
+    for source in range(len(out)):
+        column, row = _spline_weights(xs[source], wx) - left, _spline_weights(ys[source], wy) - bottom
+        value = slope_x = slope_y = 0.0
+        for j in range(TAPS):
+            level = slope = 0.0
+            for i in range(TAPS):
+                entry = matched[np.uint64(row + j), np.uint64(column + i), np.uint64(lane)]
+                level += wx[0, i] * entry
+                slope += wx[1, i] * entry
+            value += wy[0, j] * level
+            slope_x += wy[0, j] * slope
+            slope_y += wy[1, j] * level
+        dx, dy = xs[source] - xs[-1], ys[source] - ys[-1]
+        distance = max(math.sqrt(dx * dx + dy * dy), 1e-9)
+        out[source, 0] += value
+        out[source, 1] += (slope_x * dx + slope_y * dy) / distance
+        out[source, 2] += (slope_y * dx - slope_x * dy) / distance
+
+
+@kernel
+def _extent(coordinates: Array, starts: Array) -> int:
+    """Fill the first pixel that the sources (pose, source + 1) touch in each pose; return the most they span."""
+    span = 0
+    for pose in range(len(coordinates)):
+        low = high = coordinates[pose, 0]
+        for source in range(coordinates.shape[1] - 1):
+            low, high = min(low, coordinates[pose, source]), max(high, coordinates[pose, source])
+        starts[pose] = math.floor(low) - 2
+        span = max(span, math.floor(high) + 4 - starts[pose])
+    return span
+
+
+@kernel
+def correlate(
+    psf: Array, xs: Array, ys: Array, samples: int, index: Array, scores: Array, out: Array
+) -> None:
+    """Add ``sum(source * scores)``, summed over the samples, for neighbouring sources to ``out[:, 0]``.
+
+    ``xs, ys`` are (node * sample, source + 1), the last being the star, and ``scores`` is (node, pixel).
+    ``out[:, 1:]`` gets the slopes away from and around the star. The sources share one correlation with the
+    PSF at whole pixels, and only interpolate it. Poses that share a PSF fill the lanes of a vector.
+    """
+    size, poses = psf.shape[1], len(xs)
+    batch = _LANES if len(psf) == 1 else samples
+    lefts, bottoms = np.empty(batch, np.int64), np.empty(batch, np.int64)
+    for start in range(0, poses, batch):
+        lanes = min(batch, poses - start)
+        columns = _extent(xs[start : start + lanes], lefts)
+        rows = _extent(ys[start : start + lanes], bottoms)
+        windows = np.zeros((rows + size - 1, columns + size + TAPS - 2, lanes), scores.dtype)
+        for lane in range(lanes):
+            values = scores[(start + lane) // samples]
+            _gather(values, index, lefts[lane] - size // 2, bottoms[lane] - size // 2, lane, windows)
+        matched = np.zeros((rows, columns, lanes), scores.dtype)
+        _match(psf[min(start // samples, len(psf) - 1)], windows, matched)
+        for lane in range(lanes):
+            _interpolate(matched, lane, xs[start + lane], ys[start + lane], lefts[lane], bottoms[lane], out)
 
 
 @kernel
@@ -163,12 +220,24 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
 def convolve(curves: Array, index: Array, ys: Array, xs: Array, taps: Array, out: Array) -> None:
     """Filter light curves (pixel, time) with the square ``taps``, at the pixels ``ys, xs``, into ``out``."""
     half = taps.shape[0] // 2
-    for pixel in range(ys.size):
-        total = out[pixel]
+    rows, weights = np.empty(taps.size + TAPS, np.uint64), np.empty(taps.size + TAPS, curves.dtype)
+    for pixel in range(np.uint64(ys.size)):
+        count = 0
         for y in range(max(0, ys[pixel] - half), min(index.shape[0], ys[pixel] + half + 1)):
             for x in range(max(0, xs[pixel] - half), min(index.shape[1], xs[pixel] + half + 1)):
-                tap = taps[ys[pixel] - y + half, xs[pixel] - x + half]
-                if tap != 0 and index[y, x] >= 0:
-                    curve = curves[index[y, x]]
-                    for time in range(total.size):
-                        total[time] += tap * curve[time]
+                row = index[np.uint64(y), np.uint64(x)]
+                rows[np.uint64(count)] = row
+                weights[np.uint64(count)] = tap = taps[
+                    np.uint64(ys[pixel] - y + half), np.uint64(xs[pixel] - x + half)
+                ]
+                count += (row >= 0) & (tap != 0)
+        # Six neighbours at a time, so that the sum is loaded and stored a sixth as often.
+        for k in range(count, count + TAPS):
+            rows[k], weights[k] = 0, 0
+        for k in range(0, count, TAPS):
+            r0, r1, r2, r3, r4, r5 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3], rows[k + 4], rows[k + 5]
+            w0, w1, w2 = weights[k], weights[k + 1], weights[k + 2]
+            w3, w4, w5 = weights[k + 3], weights[k + 4], weights[k + 5]
+            for t in range(np.uint64(out.shape[1])):
+                low = w0 * curves[r0, t] + w1 * curves[r1, t] + w2 * curves[r2, t]
+                out[pixel, t] += low + w3 * curves[r3, t] + w4 * curves[r4, t] + w5 * curves[r5, t]

@@ -105,9 +105,11 @@ class SeparableNoise(Noise):
         *,
         freedom: int,
         ln_determinant: float = 0.0,
+        excess: Array | float = 1.0,
         clip: bool = False,
     ) -> None:
         super().__init__(pixels, spline, residual, freedom, clip)
+        self.precision /= excess
         self.whitener, self._ln_determinant = whitener, ln_determinant
 
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:

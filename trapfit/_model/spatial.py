@@ -11,7 +11,7 @@ from .forward import Pixels, radii
 _PREDICTOR_REACH_FWHM = 0.8
 # Keeps the filter from amplifying, without bound, the frequencies that interpolated data lack.
 _RIDGE = 2e-3
-_MOST_SAMPLES = 60_000
+_MOST_SAMPLES = 30_000
 
 
 def filter_reach_px(fwhm_px: float) -> int:
@@ -41,9 +41,9 @@ def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: flo
     # Many pixels with a few modes each teach more than the reverse: speckle power differs between pixels.
     modes = white[:, :: math.ceil(neighbours.shape[1] * white.shape[1] / _MOST_SAMPLES)]
     level = np.sqrt(np.einsum("pm,pm->p", white, white)[neighbours].mean(axis=0))
-    samples = (np.ascontiguousarray(modes)[neighbours] / np.maximum(level, 1e-12)[:, None]).reshape(
-        len(dx), -1
-    )
+    samples = (
+        np.take(np.ascontiguousarray(modes), neighbours, axis=0) / np.maximum(level, 1e-12)[:, None]
+    ).reshape(len(dx), -1)
     moments = (samples @ samples.T).astype(float)
     system = moments[1:, 1:] + _RIDGE * moments[0, 0] * np.eye(len(dx) - 1)
     size = 16 * half

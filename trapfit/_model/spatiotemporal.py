@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from .cleaning import CleanChannel, frame_levels
-from .forward import Pixels, Track, spline_coefficients
+from .forward import Pixels, Track, radii, spline_coefficients
 from .noise import Noise, SeparableNoise
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .symmetric import inverse_cholesky
@@ -16,7 +16,8 @@ _NUISANCE_MODES = 100
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
 _TWIN_WEIGHT = 10.0
 _MATCHED_REACH_FWHM = 1.7
-_STAMP_FWHM = 2.8
+_STAMP_FWHM = 2.6
+_EXCESS_SMOOTHING_FWHM = 0.4
 _FLOORS = np.logspace(-2, 1.5, 15)
 
 
@@ -39,6 +40,9 @@ class SpatiotemporalZone(Zone):
     teachers : (pixel, mode) array
         The data that the covariance in time is learnt from. They have been through the planet's matched
         filter, so that they show the noise at the spatial frequencies that decide the fit.
+    excess : (pixel,) array
+        What a pixel's variance is multiplied by, where more of it than usual lies at those frequencies:
+        in a wind-driven halo, along a spider, at a satellite spot.
     floor : float
         Added to the diagonal of that covariance.
     """
@@ -70,6 +74,7 @@ class SpatiotemporalZone(Zone):
         teachers = filter_curves(reduced, source, self.pixels, self._matched)
         self._whitener = _rough_whitener(teachers)
         self.teachers = _equalized(teachers, self._whitener)
+        self.excess = self._excess(teachers)
         self.floor = _held_out_floor(self.teachers, self._sectors())
         if self.partner is not None:
             self._partner_pixels, self._partner_teachers = self._teachers_of(self.partner)
@@ -82,13 +87,15 @@ class SpatiotemporalZone(Zone):
         ln_determinant = -2 * float(np.log(np.diag(whitener)).sum())
         whitener = whitener.astype(self.dtype)
         fitted = selection.fitted
+        rows = self.pixels.index[fitted.ys, fitted.xs]
         return SeparableNoise(
             fitted,
             self.spline,
-            self.filtered[self.pixels.index[fitted.ys, fitted.xs]] @ whitener.T,
+            self.filtered[rows] @ whitener.T,
             whitener @ self.modes.T,
             freedom=len(whitener),
             ln_determinant=ln_determinant,
+            excess=self.excess[rows],
         )
 
     def covariance(self, references: Array, positions: Array, flexibility: float = 1.0) -> Array:
@@ -103,6 +110,15 @@ class SpatiotemporalZone(Zone):
         scatter = sum(weight * (curves.T @ curves).astype(float) for curves, weight in groups)
         count = sum(weight * len(curves) for curves, weight in groups)
         return scatter / count + self.floor / flexibility * np.eye(self.teachers.shape[1])
+
+    def _excess(self, teachers: Array) -> Array:
+        whitened = (curves @ self._whitener.T for curves in (teachers, self.filtered))
+        power = np.column_stack([np.einsum("pm,pm->p", white, white) for white in whitened])
+        sigma = _EXCESS_SMOOTHING_FWHM * self.channel.fwhm_px
+        taps = np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
+        in_band, anywhere = np.maximum(filter_curves(power, self.pixels, self.pixels, taps).T, 1e-24)
+        ratio = in_band / anywhere
+        return ratio / np.median(ratio)
 
     def _reduced_basis(self, curves: Array, inside: Array) -> Array:
         frames = len(curves)

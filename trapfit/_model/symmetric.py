@@ -1,28 +1,62 @@
-"""Decompositions of symmetric matrices."""
+"""Decompositions of symmetric matrices.
+
+SciPy's wrappers hold the GIL, and NumPy has neither a triangular inverse nor single-precision eigenvectors,
+so SciPy's LAPACK is called through ctypes.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
 
 import numpy as np
+from scipy.linalg import cython_lapack
 
 from .._types import Array
 
 
-def leading_eigenvectors(matrix: Array, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues, falling, and their eigenvectors as columns."""
-    values, vectors = np.linalg.eigh(matrix)
-    return values[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+def leading_eigenvectors(matrix: Array, count: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """The largest eigenvalues, falling, and their eigenvectors as columns, in the precision of `dtype`."""
+    size = len(matrix)
+    rows, values = np.array(matrix, dtype, order="C"), np.empty(size, dtype)
+    work, whole_work = np.empty(2 * size**2 + 6 * size + 1, dtype), np.empty(5 * size + 3, np.int64)
+    name = "ssyevd" if dtype == np.float32 else "dsyevd"
+    _call(name, b"V", b"L", size, rows, size, values, work, len(work), whole_work, len(whole_work))
+    return values[::-1][:count], np.ascontiguousarray(rows[::-1][:count].T)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """The lower triangular ``L`` for which ``L @ matrix @ L.T`` is the identity."""
-    return _invert_lower(np.linalg.cholesky(matrix))
+    # What is lower to NumPy is upper to Fortran.
+    size, lower = len(matrix), np.tril(np.asarray(matrix, float))
+    _call("dpotrf", b"U", size, lower, size)
+    _call("dtrtri", b"U", b"N", size, lower, size)
+    return lower
 
 
-def _invert_lower(lower: Array) -> Array:
-    """By halves, which turns most of the work into matrix products. NumPy has no triangular inverse."""
-    half = len(lower) // 2
-    if half < 24:
-        return np.tril(np.linalg.inv(lower))
-    inverse = np.zeros_like(lower)
-    inverse[:half, :half] = top = _invert_lower(lower[:half, :half])
-    inverse[half:, half:] = bottom = _invert_lower(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ lower[half:, :half] @ top
-    return inverse
+def _call(name: str, *arguments: bytes | int | Array) -> None:
+    routine, whole = _routine(name)
+    status = whole(0)
+    pointers = [
+        ctypes.c_void_p(argument.ctypes.data)
+        if isinstance(argument, np.ndarray)
+        else ctypes.byref(whole(argument))
+        if isinstance(argument, int)
+        else ctypes.c_char_p(argument)
+        for argument in arguments
+    ]
+    routine(*pointers, ctypes.byref(status))
+    if status.value:
+        raise np.linalg.LinAlgError(f"LAPACK's {name} failed with status {status.value}.")
+
+
+@cache
+def _routine(name: str) -> tuple[Any, Any]:
+    """A LAPACK function, and the C type of its integers."""
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = pointer_of(("PyCapsule_GetPointer", api))(capsule, signature)
+    arguments = [ctypes.c_void_p] * (signature.count(b",") + 1)
+    return ctypes.CFUNCTYPE(None, *arguments)(
+        address
+    ), ctypes.c_int64 if b"int64" in signature else ctypes.c_int

@@ -13,6 +13,8 @@ from .zone import Widths, Zone, orthonormal, take, trends
 
 _RANK_TOLERANCE = 1e-12
 _FEWEST_FREE_FRAMES = 2
+# Single precision serves while its rounding is about a hundredth of the weakest component kept.
+_SINGLE_PRECISION_RANGE = 1e-5
 
 
 class TemporalZone(Zone):
@@ -36,6 +38,7 @@ class TemporalZone(Zone):
             self._frame_sigma = np.sqrt(frame_levels(variance))
         self._trends = orthonormal(trends(self.data))
         self._gram: Array | None = None
+        self._eigen_dtype = self.dtype
         self._in_gram = np.zeros(len(self.pixels), bool)
 
     def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:
@@ -75,14 +78,21 @@ class TemporalZone(Zone):
         if np.count_nonzero(chosen) + len(extra) < len(self._frame_sigma):
             # With fewer references than frames the other Gram matrix is the small one.
             curves = np.vstack([self._levelled(chosen), extra])
-            values, vectors = leading_eigenvectors(curves @ curves.T, count)
+            values, vectors = self._leading(curves @ curves.T, count)
             vectors = curves.T @ vectors / np.sqrt(np.maximum(values, 1e-300))
         else:
             gram = self._updated_gram(chosen)
-            values, vectors = leading_eigenvectors(gram + extra.T @ extra if len(extra) else gram, count)
+            values, vectors = self._leading(gram + extra.T @ extra if len(extra) else gram, count)
         vectors = vectors[:, values > _RANK_TOLERANCE * values.max(initial=0)]
         # Frames were levelled so that noisy ones do not claim components of their own.
         return vectors if self._weights is None else np.linalg.qr(vectors * self._frame_sigma[:, None])[0]
+
+    def _leading(self, gram: Array, count: int) -> tuple[Array, Array]:
+        values, vectors = leading_eigenvectors(gram, count, self._eigen_dtype)
+        if self._eigen_dtype == np.float32 and count and values[-1] < _SINGLE_PRECISION_RANGE * values[0]:
+            self._eigen_dtype = np.dtype(float)
+            return self._leading(gram, count)
+        return values.astype(float), vectors.astype(float)
 
     def _levelled(self, rows: Array) -> Array:
         return self.light_curves[rows] / self._frame_sigma

@@ -87,7 +87,7 @@ class Zone(ABC):
         widths = self.widths
         fitted = self.track.footprint(positions, widths.exclusion)
         references = self.track.footprint(positions, widths.exclusion + widths.neighbours)
-        references |= np.abs(self.separation - np.hypot(*positions.T).mean()) <= widths.annulus / 2
+        references |= np.abs(self.separation - np.rint(np.hypot(*positions.T).mean())) <= widths.annulus / 2
         if self.settings.geometry.mirror:
             references |= self.track.footprint(-positions, self._mirror_radius())
         references &= self.available & ~fitted

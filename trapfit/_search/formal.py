@@ -5,7 +5,7 @@ the same pixels and noise model as direction 0, but no real source adds up in it
 """
 
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from tqdm import tqdm
@@ -19,23 +19,29 @@ from .._model.threads import in_threads, single_threaded_blas
 from .._model.zone import Zone
 from .._results.search import Source
 from .._settings import Settings
-from .._types import Array
+from .._types import Array, Position
 from .scene import Scene
 
 B, A, RADIAL, TANGENTIAL = range(4)
 _TILES_A_TASK = 160
 _LEAST_COVERAGE = 0.3
+_NEAR_FWHM = 1.5
+_STENCIL = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)], float)
 
 
 @dataclass(frozen=True)
 class Job:
-    """Some zones of one channel, with all that another process needs beside the observation."""
+    """Some zones of one channel, with all that another process needs beside the observation.
+
+    With `near`, only the tiles whose tracks meet those of these positions are computed.
+    """
 
     settings: Settings
     fractions: tuple[float, ...]
     sources: tuple[Source, ...]
     channel: int
     zones: tuple[int, ...]
+    near: tuple[Position, ...] = ()
 
 
 Mapper = Callable[[Callable[[Observation, Job, int], Array], list[Job]], Iterable[Array]]
@@ -52,19 +58,19 @@ class Mapmaker:
     checkpoint: Checkpoint | None = None
     mapper: Mapper | None = None
 
-    def maps(self, sources: Sequence[Source], zones: Sequence[int], stage: int) -> Array:
-        """Formal maps (fraction, channel, direction, quantity, y, x) of the zones; NaN elsewhere."""
+    def maps(self, sources: Sequence[Source], stage: int, near: Sequence[Position] = ()) -> Array:
+        """Formal maps (fraction, channel, direction, quantity, y, x): whole, or NaN but `near` some places."""
         scene, saved = self.scene, {} if self.checkpoint is None else self.checkpoint
+        wanted = _wanted(scene, near)
+        zones = sorted(set(scene.layout.zone_of(scene.layout.separation[wanted]).tolist()))
         keys = [f"search{stage}-channel{k}" for k in scene.channels]
         maps = {k: saved[key]["maps"] for k, key in enumerate(keys) if key in saved}
         jobs = [
-            Job(scene.settings, self.fractions, tuple(sources), k, tuple(zones))
+            Job(scene.settings, self.fractions, tuple(sources), k, tuple(zones), tuple(near))
             for k in scene.channels
             if k not in maps
         ]
-        total = len(jobs) * int(
-            np.isin(scene.layout.zone_of(scene.layout.separation[scene.layout.searched]), zones).sum()
-        )
+        total = len(jobs) * np.count_nonzero(wanted)
         label = "Searching again" if stage else "Searching"
         with tqdm(total=total, desc=label, unit=" positions", disable=not self.progress, leave=False) as bar:
             for job, result in zip(jobs, self._run(jobs, bar.update), strict=True):
@@ -80,7 +86,7 @@ class Mapmaker:
         if len(scene.channels) > 1 or not jobs:
             return self.mapper(run_job, jobs)
         (job,) = jobs
-        bands = [Job(job.settings, job.fractions, job.sources, job.channel, (zone,)) for zone in job.zones]
+        bands = [replace(job, zones=(zone,)) for zone in job.zones]
         return [np.fmax.reduce(list(self.mapper(run_job, bands)))]
 
 
@@ -93,7 +99,7 @@ def run_job(observation: Observation, job: Job, threads: int) -> Array:
 def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]) -> Array:
     layout = scene.layout
     data = scene.residual(job.channel, job.sources)
-    positions = layout.positions.reshape(-1, 2)
+    positions, wanted = layout.positions.reshape(-1, 2), _wanted(scene, job.near).ravel()
     out = np.full((len(job.fractions), 2, 4, len(positions)), np.nan, np.float32)
 
     def work(task: tuple[int, list[Array]]) -> None:
@@ -103,17 +109,25 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
             seen = tile[_covered(zone.track, data, positions[tile])]
             for variant, noise in enumerate(_noises(zone, positions[seen], job.fractions)):
                 out[variant][..., seen] = _tile_values(noise, tracks, positions[seen])
-            advance(len(tile))
+            advance(np.count_nonzero(wanted[tile]))
 
     # Outer zones take longest, so they start first. The split does not depend on the number of threads.
     tasks = []
     for zone in sorted(job.zones, reverse=True):
-        tiles = layout.tiles(zone)
+        tiles = [tile for tile in layout.tiles(zone) if wanted[tile].any()]
         tasks += [
             (zone, tiles[start : start + _TILES_A_TASK]) for start in range(0, len(tiles), _TILES_A_TASK)
         ]
     list(in_threads(work, tasks, threads))
     return out.reshape(*out.shape[:3], *layout.separation.shape)
+
+
+def _wanted(scene: Scene, near: Sequence[Position]) -> Array:
+    layout = scene.layout
+    if not near:
+        return layout.searched
+    points, others = layout.positions @ (1, 1j), np.array(near) @ (1, 1j)
+    return layout.searched & scene.tracks_meet(points[..., None], others, _NEAR_FWHM).any(axis=-1)
 
 
 def _noises(zone: Zone, positions: Array, fractions: Sequence[float]) -> Iterable[Noise]:
@@ -150,18 +164,27 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array) ->
 
 
 def information(matcher: Matcher, positions: Array) -> Array:
-    """``a`` at neighbouring positions. Its logarithm is smooth, and is interpolated from five of them."""
-    if len(positions) <= 5:
+    """``a`` at neighbouring positions. Its logarithm is smooth, and is interpolated from a few of them."""
+    if len(positions) <= 2 * len(_STENCIL) // 3:
         return np.array([max(matcher.information(position), 1e-30) for position in positions])
-    as_complex = positions @ (1, 1j)
-    middle = as_complex.mean() / abs(as_complex.mean())
-    r, phi = np.abs(as_complex), np.angle(as_complex / middle)
-    node_r = r.mean() + 1.3 * r.std() * np.array([0, -1, 1, 0, 0])
-    node_phi = phi.mean() + 1.3 * phi.std() * np.array([0, 0, 0, -1, 1])
-    nodes = np.maximum(node_r, 0.1) * np.exp(1j * node_phi) * middle
-    ln_a = np.log([max(matcher.information(np.array([node.real, node.imag])), 1e-30) for node in nodes])
-    total = np.full(len(positions), ln_a[0])
-    for values, (low, high) in ((r, ln_a[1:3] - ln_a[0]), (phi, ln_a[3:] - ln_a[0])):
-        u = (values - values.mean()) / max(1.3 * values.std(), 1e-9)
-        total += (high - low) / 2 * u + (high + low) / 2 * u**2
-    return np.exp(total)
+    points = positions @ (1, 1j)
+    middle = points.sum() / abs(points.sum())
+    polar = np.array([np.abs(points), np.angle(points / middle)])
+    center = polar.mean(axis=1, keepdims=True)
+    reach = np.maximum(1.3 * np.sqrt(np.square(polar - center).mean(axis=1, keepdims=True)), 1e-9)
+    # A long track averages over many speckles, which leaves little for the corners to add.
+    track = matcher.planet.track
+    short = (
+        np.ptp(track.angles_rad) * center[0, 0] < 3 * reach[1, 0] * center[0, 0] + 2 * track.channel.fwhm_px
+    )
+    stencil = _STENCIL if short else _STENCIL[:5]
+    r, phi = center + reach * stencil.T
+    nodes = np.maximum(r, 0.1) * np.exp(1j * phi) * middle
+    ln_a = np.log([max(matcher.information(node), 1e-30) for node in nodes.view(float).reshape(-1, 2)])
+    terms = _quadratic_terms((polar - center) / reach)[: len(stencil)]
+    return np.exp(np.linalg.solve(_quadratic_terms(stencil.T)[: len(stencil)].T, ln_a) @ terms)
+
+
+def _quadratic_terms(points: Array) -> Array:
+    u, v = points
+    return np.array([np.ones_like(u), u, u * u, v, v * v, u * v, u * u * v, u * v * v, u * u * v * v])

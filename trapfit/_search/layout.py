@@ -54,10 +54,6 @@ class Layout:
         low, high = (self._zone_width * max(edge, 2 * edge - _WIDE_ZONES_FROM) for edge in (zone, zone + 1))
         return float(low), float(high)
 
-    def zones(self) -> list[int]:
-        """The zones that hold searched positions."""
-        return sorted(set(self.zone_of(self.separation[self.searched]).tolist()))
-
     def tile_size(self, separation_px: float) -> tuple[float, float]:
         """The radial and azimuthal extent, in pixels, of the positions that share a noise model."""
         if self.settings.exact:
@@ -75,7 +71,7 @@ class Layout:
         turn = (np.arctan2(y, x) / (2 * np.pi) + 1e-6) % 1
         low, high = self.span(zone)
         if self.settings.exact:
-            return list(members[np.lexsort((turn, np.ceil(separation / 2)))][:, None])
+            return list(members[np.lexsort((turn, np.rint(separation)))][:, None])
         count = max(1, round((high - low) / self.tile_size((low + high) / 2)[0]))
         band = np.ceil((separation - low) / (high - low) * count - 1e-9).astype(int)
         middles = low + (np.arange(count + 1) - 0.5) * (high - low) / count

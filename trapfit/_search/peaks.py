@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._types import Array
 from .layout import Layout
+from .scene import Scene
 from .settling import CLOSEST_PAIR_FWHM
 
 # What is left beside a subtracted source is put down to the PSF's errors while it is this close and faint.
@@ -44,15 +45,12 @@ def unexplained(
     return np.array([index for index in indices if not is_remnant(index)], int)
 
 
-def independent(indices: Array, formal_snr: Array, layout: Layout, rotation_rad: float) -> Array:
+def independent(indices: Array, formal_snr: Array, scene: Scene) -> Array:
     """The peaks that cannot be side lobes of a stronger one. The others wait until that one is subtracted.
 
     Strength is the formal S/N, since a bright source raises the scatter that its own is normalized by.
     """
     strength = formal_snr.ravel()[indices]
-    points = layout.positions.reshape(-1, 2)[indices] @ (1, 1j)
-    radial = np.abs(np.abs(points)[:, None] - np.abs(points))
-    beyond_track = (np.abs(np.angle(points[:, None] / points)) - rotation_rad) * np.abs(points)
-    reach = _TRACK_HALF_WIDTH_FWHM * layout.fwhm_px
-    share = np.where((radial < reach) & (beyond_track < reach), 1.0, _FAR_LOBE_RATIO)
+    points = scene.layout.positions.reshape(-1, 2)[indices] @ (1, 1j)
+    share = np.where(scene.tracks_meet(points[:, None], points, _TRACK_HALF_WIDTH_FWHM), 1.0, _FAR_LOBE_RATIO)
     return indices[~(strength[:, None] < share * strength).any(axis=1)]

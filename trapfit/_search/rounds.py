@@ -1,8 +1,8 @@
 """Searching, taking out what was found, and searching again for what it hid."""
 
-import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,9 +21,8 @@ _MOST_ROUNDS = 8
 _BLANK_FWHM = 1.0
 # Peaks this far below the threshold get a second look, against a scatter that they have not raised.
 _SECOND_LOOK_RATIO = 0.7
-# Taking out a source below this S/N changes only the zones near it.
+# Taking out a source below this S/N changes only the tiles along its track.
 _LOCAL_SNR = 8.0
-_LOCAL_REACH_FWHM = 2.0
 
 
 def nulls_of(scene: Scene, formal: Array, positions: Sequence[Array]) -> Nulls:
@@ -38,9 +37,15 @@ def nulls_of(scene: Scene, formal: Array, positions: Sequence[Array]) -> Nulls:
 def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
     """The sources, known companions first, and the formal maps (fraction, channel, ...) without them."""
     scene = mapmaker.scene
-    layout, settler = scene.layout, Settler.empty(scene)
+    if scene.settings.exact:
+        # Tiles find the sources at a fraction of the cost, so that the exact maps are made only once.
+        tiled = search_in_rounds(replace(mapmaker, scene=scene.tiled(), fractions=mapmaker.fractions[:1]))[0]
+        settler = Settler.empty(scene)
+        settler.add([position_of(source) for source in tiled.sources])
+        return settler, mapmaker.maps(settler.sources, _MOST_ROUNDS + 1)
+    settler = Settler.empty(scene)
     settler.add([np.array(known) for known in scene.settings.subtract])
-    formal = mapmaker.maps(settler.sources, layout.zones(), 0)
+    formal = mapmaker.maps(settler.sources, 0)
     for stage in range(1, _MOST_ROUNDS + 2):
         positions, snr = _new_peaks(scene, formal[0], settler.sources)
         if len(positions) == 0:
@@ -55,12 +60,9 @@ def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
             )
             break
         settler.add(list(positions[:room]))
-        zones = layout.zones()
-        if snr.max() < _LOCAL_SNR:
-            reach = np.linspace(-1, 1, 9)[:, None] * _LOCAL_REACH_FWHM * scene.fwhm_px
-            zones = [zone for zone in zones if zone in layout.zone_of(np.hypot(*positions.T) + reach)]
-        redone = np.isin(layout.zone_of(layout.separation), zones)
-        formal = np.where(redone, mapmaker.maps(settler.sources, zones, stage), formal)
+        near = [(float(x), float(y)) for x, y in positions[:room]] if snr.max() < _LOCAL_SNR else []
+        redone = mapmaker.maps(settler.sources, stage, near)
+        formal = np.where(np.isnan(redone), formal, redone)
     return settler, formal
 
 
@@ -80,5 +82,5 @@ def _new_peaks(scene: Scene, formal: Array, sources: Sequence[Source]) -> tuple[
             return positions[found], np.zeros(0)
         suspects = found[:3]
     strength = np.fmax.reduce([formal_snr(combination.formal)[0] for combination in combinations])
-    found = peaks.independent(found, strength, layout, math.radians(np.ptp(scene.observation.angles_deg)))
+    found = peaks.independent(found, strength, scene)
     return positions[found], snr.ravel()[found]

@@ -13,8 +13,9 @@ from .layout import ANNULUS_PX, Layout
 
 _STEP_PX = 0.25
 _WINSOR_SIGMA = 3.5
-# A fit correlates with its neighbours over this much more area than its core covers, through its side lobes.
-_SIDE_LOBE_AREA = 1.5
+# Through its side lobes and its mirror image, a fit correlates with others over this much more area than its
+# core covers: far out, and in addition at the star, where its track curls up.
+_SIDE_LOBE_AREA = (1.35, 0.6)
 # The variance may depart from a power law by these amounts (in its logarithm): smoothly, and from zone to zone.
 _WIGGLES = (0.05, 0.15, 0.4, 1.0)
 _ZONE_STEPS = (0.03, 0.1, 0.25)
@@ -89,7 +90,8 @@ def measure_scale(formal: Array, layout: Layout, blank: Array) -> Scale:
     sigma = np.array([MAD_TO_SIGMA * middle(np.abs(z[:, annulus == i]).ravel()) for i in range(len(middles))])
     sigma = np.maximum(sigma, 1e-6 * sigma.max() + 1e-30)
     roughness, twinning = _shape(z / sigma[annulus], slopes / sigma[annulus], annuli)
-    freedom = annuli.count * np.sqrt(roughness.prod(axis=0)) / (np.pi * _SIDE_LOBE_AREA) * 2 / (1 + twinning)
+    lobes = _SIDE_LOBE_AREA[0] + _SIDE_LOBE_AREA[1] * np.exp(-middles / (3 * layout.fwhm_px))
+    freedom = annuli.count * np.sqrt(roughness.prod(axis=0)) / (np.pi * lobes) * 2 / (1 + twinning)
 
     grid = (np.arange(round((layout.outer_px + 1) / _STEP_PX)) + 0.5) * _STEP_PX
     smoother = _Smoother(layout, middles, np.clip(grid, separation.min(), separation.max()), freedom)
@@ -133,7 +135,7 @@ def _shape(z: Array, slopes: Array, annuli: _Annuli) -> tuple[Array, Array]:
         for slope in (slopes[:, 0], slopes[:, 1])
     ]
     correlation = annuli.pooled(z * z[::-1]) / variance
-    return np.maximum(roughness, 1e-4), np.clip(np.abs(correlation), 0.2, 1)
+    return np.maximum(roughness, 1e-4), np.minimum(correlation**2 + 0.05, 1)
 
 
 class _Smoother:

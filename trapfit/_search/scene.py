@@ -44,6 +44,12 @@ class Scene:
         self.channels = range(observation.n_channels)
         self._cleaned: dict[int, CleanChannel] = {}
 
+    def tiled(self) -> "Scene":
+        """The same, with noise models that neighbouring positions share."""
+        scene = Scene(self.observation, replace(self.settings, exact=False), self.threads, self.dtype)
+        scene._cleaned = self._cleaned
+        return scene
+
     def each_channel(self, function: Callable[[int], Result]) -> list[Result]:
         """The function's result for each channel's number, in threads."""
         return list(in_threads(function, self.channels, self.threads))
@@ -77,6 +83,12 @@ class Scene:
             None if partner is None else self.residual(partner, sources),
             self.dtype,
         )
+
+    def tracks_meet(self, first: Array, second: Array, reach_fwhm: float) -> Array:
+        """Whether the tracks of sky offsets, as complex numbers, come within a distance of each other."""
+        rotation, reach = math.radians(np.ptp(self.observation.angles_deg)), reach_fwhm * self.fwhm_px
+        gap = (np.abs(np.angle(first * np.conj(second))) - rotation) * np.abs(first)
+        return (np.abs(np.abs(first) - np.abs(second)) < reach) & (gap < reach)
 
     def span_around(self, positions: Array) -> tuple[float, float]:
         """The edges of the zones that hold positions (n, 2)."""
