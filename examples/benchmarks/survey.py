@@ -11,7 +11,6 @@ import csv
 import json
 import os
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -63,8 +62,8 @@ def measure(way, root, threads):
     before, start, peaks = os.times(), time.perf_counter(), {}
     child = psutil.Popen(command)
     while child.poll() is None:
-        begun = len(os.listdir(root / "survey")) if (root / "survey").exists() else 0
-        peaks[begun] = max(peaks.get(begun, 0), child.memory_info().rss / 1e6)
+        if begun := len(list(root.glob("survey/star*"))):
+            peaks[begun] = max(peaks.get(begun, 0), child.memory_info().rss / 1e6)
         time.sleep(0.05)
     if child.returncode:
         raise SystemExit(f"The run {way!r} failed.")

@@ -53,7 +53,10 @@ def _ranking(survey: Survey) -> str:
         (str(rank), links[name], str(number), _coloured(verdict), *map(_number, cells))
         for rank, (name, number, (verdict, *cells)) in enumerate(survey._ranked(), start=1)
     ]
-    return _table(("rank", *RANKING_HEADER), rows) if rows else "<p>There is no candidate.</p>"
+    if not rows:
+        return "<p>There is no candidate.</p>"
+    note = "<p>Errors include those of the calibration only where they were given.</p>"
+    return _table(("rank", *RANKING_HEADER), rows) + note
 
 
 def _targets(survey: Survey) -> str:
@@ -63,7 +66,7 @@ def _targets(survey: Survey) -> str:
             rows.append((escape(outcome.name), _coloured("failed"), "", "", "", escape(outcome.reason)))
             continue
         limits = outcome.limits["contrast_corrected"]
-        deepest = f"{np.nanmin(limits):.2g}" if np.isfinite(limits).any() else ""
+        deepest = f"{np.nanmin(limits):.1e}" if np.isfinite(limits).any() else ""
         remarks = "<br>".join(map(escape, outcome.warnings))
         rows.append((_link(outcome), "done", str(len(outcome.shown)), str(detected), deepest, remarks))
     return _table(("target", "status", "candidates", "detected", "deepest 5-sigma limit", "remarks"), rows)

@@ -122,7 +122,7 @@ def _outcome(run: Run, status: str) -> Outcome:
     unit = "px" if run.search.pixel_scale_mas is None else "mas"
     rows = text.companion_rows(run.fits)[1:]
     return Outcome(
-        name=run.name,
+        name=str(run.name),
         status=status,
         warnings=tuple(run.provenance["warnings"]),
         has_report=run.provenance["options"].get("figures", True),
