@@ -81,7 +81,8 @@ class Site:
             )
         sigma = np.full((len(scene.channels), len(centers)), np.nan)
         for patch in patches:
-            a = patch.noise.response * patch.table.information(centers)
+            response = [nulls.response(patch.channel, math.hypot(*center)) for center in centers]
+            a = np.array(response) * patch.table.information(centers)
             sigma[patch.channel] = nulls.scales[patch.channel].factor_at(np.hypot(*centers.T)) / np.sqrt(a)
         return cls(scene, nulls, grid, anchors, patches, sigma)
 

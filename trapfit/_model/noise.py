@@ -40,6 +40,11 @@ class Matcher:
         """The same for another track with the same mixing."""
         return replace(self, planet=replace(self.planet, track=track))
 
+    def fit(self, position: Array) -> tuple[float, float]:
+        """``a`` and ``b`` at one position."""
+        stamps = self.planet.stamps(position)
+        return max(float(np.vdot(stamps, self.weigh(stamps))), 1e-30), float(np.vdot(stamps, self.scores))
+
     def information(self, position: Array) -> float:
         """``a`` at one position."""
         stamps = self.planet.stamps(position)
@@ -66,11 +71,6 @@ class Noise(ABC):
         self.precision = 1 / _pixel_variance(pixels, residual, freedom)
         if clip:
             self.precision[_outlying(residual, self.precision)] = 0
-
-    @property
-    def response(self) -> float:
-        """The share of a faint signal that survives having raised its own pixels' noise levels."""
-        return 1 - 2 / (self.freedom + _NEIGHBOUR_FRAMES)
 
     def matcher(self, track: Track) -> Matcher:
         """The view of this noise model from a track."""

@@ -1,5 +1,9 @@
 """The default noise model: a covariance in time, a level for each pixel, and a covariance in space."""
 
+from copy import copy
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 
 from .._types import Array
@@ -49,14 +53,13 @@ class SpatiotemporalZone(Zone):
 
     @staticmethod
     def _usual_widths(fwhm_px: float) -> Widths:
-        return Widths(exclusion=1.6 * fwhm_px, annulus=2 * fwhm_px, neighbours=fwhm_px)
+        return Widths(exclusion=1.7 * fwhm_px, annulus=2 * fwhm_px, neighbours=fwhm_px)
 
     def _mirror_radius(self) -> float:
         return self.channel.fwhm_px / 2
 
     def _prepare(self) -> None:
         fwhm = self.channel.fwhm_px
-        self.pixels = Pixels.of(self.available)
         source = Pixels.of(self.ring(self.margin_px + halo_px(fwhm)) & self.data.covered)
         inside = self.available[source.ys, source.xs]
         curves = self.curves(source)
@@ -73,8 +76,11 @@ class SpatiotemporalZone(Zone):
         self._matched = matched / np.linalg.norm(matched)
         teachers = filter_curves(reduced, source, self.pixels, self._matched)
         self._whitener = _rough_whitener(teachers)
-        self.teachers = _equalized(teachers, self._whitener)
-        self.excess = self._excess(teachers)
+        self._power = np.column_stack(
+            [_power(teachers, self._whitener), _power(self.filtered, self._whitener)]
+        )
+        self.teachers = teachers / np.sqrt(self._power[:, :1])
+        self.excess = self._excess()
         self.floor = _held_out_floor(self.teachers, self._sectors())
         if self.partner is not None:
             self._partner_pixels, self._partner_teachers = self._teachers_of(self.partner)
@@ -111,12 +117,35 @@ class SpatiotemporalZone(Zone):
         count = sum(weight * len(curves) for curves, weight in groups)
         return scatter / count + self.floor / flexibility * np.eye(self.teachers.shape[1])
 
-    def _excess(self, teachers: Array) -> Array:
-        whitened = (curves @ self._whitener.T for curves in (teachers, self.filtered))
-        power = np.column_stack([np.einsum("pm,pm->p", white, white) for white in whitened])
+    def with_planet(self, position: Array, contrast: float) -> Self:
+        zone, into_modes = copy(self), self.track.mixing.T.astype(self.dtype) @ self.modes
+        zone.filtered, zone.teachers, zone._power = (
+            self.filtered.copy(),
+            self.teachers.copy(),
+            self._power.copy(),
+        )
+        rows, stamps = self._planet_curves(self._whole_splines[0], position, contrast)
+        zone.filtered[rows] += stamps @ into_modes
+        zone._power[rows, 1] = _power(zone.filtered[rows], self._whitener)
+        rows, stamps = self._planet_curves(self._whole_splines[1], position, contrast)
+        teachers = self.teachers[rows] * np.sqrt(self._power[rows, :1]) + stamps @ into_modes
+        zone._power[rows, 0] = _power(teachers, self._whitener)
+        zone.teachers[rows] = teachers / np.sqrt(zone._power[rows, :1])
+        zone.excess = zone._excess()
+        return zone
+
+    @cached_property
+    def _whole_splines(self) -> list[Array]:
+        """The uncut PSF, as the fitted data and as the teachers see it."""
+        return [
+            spline_coefficients(filter_images(self.channel.psf, taps), self.dtype)
+            for taps in (self.taps, self._matched)
+        ]
+
+    def _excess(self) -> Array:
         sigma = _EXCESS_SMOOTHING_FWHM * self.channel.fwhm_px
         taps = np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
-        in_band, anywhere = np.maximum(filter_curves(power, self.pixels, self.pixels, taps).T, 1e-24)
+        in_band, anywhere = np.maximum(filter_curves(self._power, self.pixels, self.pixels, taps).T, 1e-24)
         ratio = in_band / anywhere
         return ratio / np.median(ratio)
 
@@ -177,11 +206,14 @@ def _strongest_modes(curves: Array, count: int) -> Array:
     return basis
 
 
-def _equalized(curves: Array, whitener: Array | None = None) -> Array:
-    """Light curves (pixel, mode) scaled to equal norm, after whitening if a whitener is given."""
+def _power(curves: Array, whitener: Array | None) -> Array:
+    """The mean square of each light curve (pixel, mode), after whitening if a whitener is given."""
     white = curves if whitener is None else curves @ whitener.T
-    power = np.einsum("pm,pm->p", white, white) / white.shape[1]
-    return curves / np.sqrt(np.maximum(power, 1e-24))[:, None]
+    return np.maximum(np.einsum("pm,pm->p", white, white) / white.shape[1], 1e-24)
+
+
+def _equalized(curves: Array, whitener: Array | None) -> Array:
+    return curves / np.sqrt(_power(curves, whitener))[:, None]
 
 
 def _rough_whitener(curves: Array) -> Array:

@@ -1,6 +1,9 @@
 """The noise model of Samland et al. 2021: flat priors on the references' principal components in time."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -28,7 +31,6 @@ class TemporalZone(Zone):
         return self.widths.exclusion
 
     def _prepare(self) -> None:
-        self.pixels = Pixels.of(self.available)
         self.light_curves = _centred(self.curves(self.pixels))
         self.spline = spline_coefficients(self.channel.psf, self.dtype, self.widths.exclusion + 2)
         self._weights, self._frame_sigma = None, np.ones(len(self.channel.frames))
@@ -86,6 +88,17 @@ class TemporalZone(Zone):
         vectors = vectors[:, values > _RANK_TOLERANCE * values.max(initial=0)]
         # Frames were levelled so that noisy ones do not claim components of their own.
         return vectors if self._weights is None else np.linalg.qr(vectors * self._frame_sigma[:, None])[0]
+
+    def with_planet(self, position: Array, contrast: float) -> Self:
+        rows, stamps = self._planet_curves(self._whole_spline, position, contrast)
+        zone = copy(self)
+        zone.light_curves, zone._gram = self.light_curves.copy(), None
+        zone.light_curves[rows] = _centred(self.light_curves[rows].T + self.track.mixing @ stamps.T)
+        return zone
+
+    @cached_property
+    def _whole_spline(self) -> Array:
+        return spline_coefficients(self.channel.psf, self.dtype)
 
     def _leading(self, gram: Array, count: int) -> tuple[Array, Array]:
         values, vectors = leading_eigenvectors(gram, count, self._eigen_dtype)

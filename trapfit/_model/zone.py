@@ -1,14 +1,16 @@
 """A ring of separations whose noise models share their preparation, and the choice of their pixels."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._settings import Settings
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Pixels, Track
+from .forward import Pixels, Planet, Track, throughput
 from .noise import Noise
 
 FEWEST_REFERENCES = 12
@@ -55,6 +57,7 @@ class Zone(ABC):
         self.separation = separations(data)
         self.margin_px = self.margin_for(settings, self.channel.fwhm_px) + wander_px(data, span_px[1])
         self.available = self.ring(self.margin_px) & data.usable
+        self.pixels = Pixels.of(self.available)
         if self.available.sum() >= 4 * FEWEST_REFERENCES:
             self._prepare()
         else:
@@ -117,6 +120,23 @@ class Zone(ABC):
 
         A `flexibility` above one lets the systematics model follow the data more closely.
         """
+
+    def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
+        """A noise model for each fraction of components, where the model has such a setting."""
+        if noise := self.noise(positions):
+            yield noise
+
+    @abstractmethod
+    def with_planet(self, position: Array, contrast: float) -> Self:
+        """A copy with a planet added to the data. What the whole zone shares is not learnt again."""
+
+    def _planet_curves(self, spline: Array, position: Array, contrast: float) -> tuple[Array, Array]:
+        """The rows of `pixels` that a planet reaches, and its stamps (row, node) there."""
+        stamps = Planet(self.track, spline, self.pixels).stamps(position)
+        rows = np.flatnonzero(stamps.any(axis=0))
+        return rows, stamps[:, rows].T * float(
+            contrast * throughput(self.channel, float(np.hypot(*position)))
+        )
 
     @staticmethod
     @abstractmethod

@@ -55,23 +55,7 @@ def _write_figures_and_report(run: Run, folder: Path) -> None:
 
 
 def load(folder: PathLike) -> Run | Search | Fit:
-    """Read a saved result. Nothing is unpickled, and nothing in the folder changes.
-
-    Parameters
-    ----------
-    folder : path
-        Written by a command or by a result's ``save``, or one of its ``candidate_<id>`` folders.
-
-    Returns
-    -------
-    Run, Search or Fit
-        What was saved. A command saves a `Run`; a ``candidate_<id>`` folder holds a `Fit`.
-
-    Raises
-    ------
-    InputError
-        If the folder holds no complete result, a damaged one, or one in a newer format.
-    """
+    """Read a saved run, search or fit."""
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the result was saved to.")

@@ -1,7 +1,8 @@
 """The formal maps: ``b``, ``a`` and the slopes of ``b`` at every position, for both senses of rotation.
 
 A stack of them has the axes (..., direction, quantity, y, x). Direction 1 has the rotation reversed: it meets
-the same pixels and noise model as direction 0, but no real source adds up in it.
+the same pixels and noise model as direction 0, but no real source adds up in it. ``a`` has been
+multiplied by the measured response, so that ``b / a`` recovers a faint planet whole.
 """
 
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
@@ -14,15 +15,14 @@ from .._input.observation import Observation
 from .._model.cleaning import CleanChannel
 from .._model.forward import Track, throughput
 from .._model.noise import Matcher, Noise
-from .._model.temporal import TemporalZone
 from .._model.threads import in_threads, single_threaded_blas
-from .._model.zone import Zone
 from .._results.search import Source
 from .._settings import Settings
 from .._types import Array, Position
+from .response import measure_response
 from .scene import Scene
 
-B, A, RADIAL, TANGENTIAL = range(4)
+B, A, RADIAL, TANGENTIAL, RESPONSE = range(5)
 _TILES_A_TASK = 160
 _LEAST_COVERAGE = 0.3
 _NEAR_FWHM = 1.5
@@ -100,15 +100,17 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
     layout = scene.layout
     data = scene.residual(job.channel, job.sources)
     positions, wanted = layout.positions.reshape(-1, 2), _wanted(scene, job.near).ravel()
-    out = np.full((len(job.fractions), 2, 4, len(positions)), np.nan, np.float32)
+    out = np.full((len(job.fractions), 2, 5, len(positions)), np.nan, np.float32)
 
     def work(task: tuple[int, list[Array]]) -> None:
         zone = scene.zone(job.channel, job.sources, layout.span(task[0]), data)
         tracks = zone.track, zone.track.reversed()
+        response = measure_response(zone, layout, job.fractions)
         for tile in task[1]:
             seen = tile[_covered(zone.track, data, positions[tile])]
-            for variant, noise in enumerate(_noises(zone, positions[seen], job.fractions)):
-                out[variant][..., seen] = _tile_values(noise, tracks, positions[seen])
+            for variant, noise in enumerate(zone.noises(positions[seen], job.fractions) if len(seen) else ()):
+                kept = response(variant, layout.separation.ravel()[seen])
+                out[variant][..., seen] = _tile_values(noise, tracks, positions[seen], kept)
             advance(np.count_nonzero(wanted[tile]))
 
     # Outer zones take longest, so they start first. The split does not depend on the number of threads.
@@ -130,15 +132,6 @@ def _wanted(scene: Scene, near: Sequence[Position]) -> Array:
     return layout.searched & scene.tracks_meet(points[..., None], others, _NEAR_FWHM).any(axis=-1)
 
 
-def _noises(zone: Zone, positions: Array, fractions: Sequence[float]) -> Iterable[Noise]:
-    if len(positions) == 0:
-        return []
-    if isinstance(zone, TemporalZone):
-        return zone.noises(positions, fractions)
-    noise = zone.noise(positions)
-    return [] if noise is None else [noise]
-
-
 def _covered(track: Track, data: CleanChannel, positions: Array) -> Array:
     """Which positions spend enough of their track on pixels with data."""
     xs, ys = (np.rint(values[:, 0]).astype(int) + 1 for values in track.locate(positions))
@@ -147,7 +140,7 @@ def _covered(track: Track, data: CleanChannel, positions: Array) -> Array:
     return seen.mean(axis=0) >= _LEAST_COVERAGE
 
 
-def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array) -> Array:
+def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array, response: Array) -> Array:
     """The formal values (direction, quantity, position) of positions that share a noise model."""
     forward = noise.matcher(tracks[0])
     # The reversed track differs only in where the stamps go.
@@ -156,11 +149,13 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array) ->
     middle = len(positions) // 2
     a_reversed = a * backward.information(positions[middle]) / a[middle]
     transmission = throughput(tracks[0].channel, np.hypot(*positions.T))
-    values = np.empty((2, 4, len(positions)))
+    values = np.empty((2, 5, len(positions)))
     for direction, (matcher, own_a) in enumerate(((forward, a), (backward, a_reversed))):
         values[direction, [B, RADIAL, TANGENTIAL]] = matcher.planet.correlate(matcher.scores, positions).T
-        values[direction, A] = own_a * noise.response * transmission
-    return np.where(a > 1e-20, values * transmission, np.nan)
+        values[direction, A] = own_a * response * transmission
+    values *= transmission
+    values[:, RESPONSE] = response
+    return np.where(a > 1e-20, values, np.nan)
 
 
 def information(matcher: Matcher, positions: Array) -> Array:

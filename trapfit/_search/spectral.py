@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Array
-from .formal import RADIAL, TANGENTIAL, A, B
+from .formal import RADIAL, RESPONSE, TANGENTIAL, A, B
 from .layout import ANNULUS_PX, Layout
 from .scale import Scale, formal_snr, measure_scale
 
@@ -66,6 +66,12 @@ class Nulls:
         """Each channel's calibrated error of contrast, (channel, y, x)."""
         return self._factors / np.sqrt(self.formal[:, 0, A])
 
+    def response(self, channel: int, separation_px: float) -> float:
+        """The share of a faint planet that the null fits of a channel recover, at a separation."""
+        known = np.isfinite(self.formal[channel, 0, RESPONSE])
+        nearest = np.argmin(np.abs(self.layout.separation[known] - separation_px))
+        return float(self.formal[channel, 0, RESPONSE][known][nearest])
+
     def correlation(self, separation_px: float) -> Array:
         """The covariance (channel, channel) of the channels' calibrated S/N at a separation."""
         annulus = int(np.ceil(separation_px / ANNULUS_PX - 1e-9))
@@ -89,7 +95,7 @@ class Nulls:
         for annulus in np.unique(self._annulus[self.layout.searched]):
             inside = self._annulus == annulus
             weights[..., inside] = self.weights(spectrum, sigma[..., inside], annulus * ANNULUS_PX)
-        combined = np.empty(self.formal.shape[1:])
+        combined = np.ones(self.formal.shape[1:])
         for quantity in (B, RADIAL, TANGENTIAL):
             combined[:, quantity] = np.nansum(weights * self.formal[:, :, quantity] / a, axis=0)
         combined[:, A] = np.tensordot(spectrum, weights, 1)

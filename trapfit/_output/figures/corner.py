@@ -1,12 +1,9 @@
-"""The corner plot.
+"""The corner plot: corner's contours, on a figure that does not belong to pyplot."""
 
-The corner package is not used: it imports pyplot, and ArviZ where that is installed, which takes seconds.
-"""
-
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import corner
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -33,7 +30,8 @@ _LABELS = {
 _COLOURS = {"emcee": canvas.BLUE, "dynesty": canvas.VERMILION}
 _SHARES = (0.95, 0.68)
 _PANEL, _GAP, _MARGIN = 1.7, 0.08, 0.85  # inches
-_BINS = 48
+_BINS = 28
+_SMOOTHING_BINS = 0.9
 
 Range = tuple[float, float]
 
@@ -145,28 +143,28 @@ def _draw_histogram(axes: Axes, samples: Array, limits: Range, colour: str, quot
 def _draw_contours(
     axes: Axes, samples: Array, limits: tuple[Range, Range], colour: str, quoted: bool
 ) -> None:
-    counts, *edges = np.histogram2d(samples[0], samples[1], _BINS, limits)
-    density = _smoothed(counts, samples)
-    # Levels come from the density at the samples themselves, so that smoothing does not widen the regions.
-    order = np.argsort(density, axis=None)[::-1]
-    enclosed = np.cumsum(counts.ravel()[order]) / samples.shape[1]
-    levels = np.unique(density.ravel()[order][np.searchsorted(enclosed, _SHARES).clip(max=order.size - 1)])
-    x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
-    if quoted:
-        fills = [to_rgba(colour, alpha) for alpha in (0.18, 0.42)]
-        axes.contourf(x, y, density.T, [*levels, 2 * density.max()], colors=fills)
-    axes.contour(x, y, density.T, levels, colors=colour, linewidths=1.1, linestyles="-" if quoted else "--")
-
-
-def _smoothed(counts: Array, samples: Array) -> Array:
-    """Counts under a Gaussian kernel whose width follows Scott's rule, and is at least most of a bin."""
-    bins = np.arange(_BINS)
-    kernels = []
-    for marginal in (counts.sum(axis=1), counts.sum(axis=0)):
-        low, high = np.searchsorted(np.cumsum(marginal) / marginal.sum(), [0.16, 0.84])
-        width = max((high - low) / 2 * math.pow(samples.shape[1], -1 / 6), 0.7)
-        kernels.append(np.exp(-0.5 * ((bins[:, None] - bins) / width) ** 2))
-    return kernels[0] @ counts @ kernels[1]
+    ticks = axes.xaxis.get_major_locator(), axes.yaxis.get_major_locator()
+    corner.hist2d(
+        *samples,
+        ax=axes,
+        bins=_BINS,
+        range=limits,
+        smooth=_SMOOTHING_BINS,
+        levels=sorted(_SHARES),
+        color=colour,
+        quiet=True,
+        plot_datapoints=False,
+        plot_density=False,
+        no_fill_contours=True,
+        fill_contours=quoted,
+        contourf_kwargs={
+            "colors": [to_rgba(colour, alpha) for alpha in (0, 0.18, 0.42)],
+            "antialiased": True,
+        },
+        contour_kwargs={"linewidths": 1.1, "linestyles": "-" if quoted else "--"},
+    )
+    axes.xaxis.set_major_locator(ticks[0])
+    axes.yaxis.set_major_locator(ticks[1])
 
 
 def _draw_truth(panels: Mapping[tuple[int, int], Axes], truth: Array) -> None:

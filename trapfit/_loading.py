@@ -1,0 +1,34 @@
+"""Reading any saved result."""
+
+from pathlib import Path
+
+from ._files import PathLike
+from ._output import folder as results
+from ._results.fit import Fit
+from ._results.run import Run
+from ._results.search import Search
+from ._validation import files as validations
+from ._validation.result import Validation
+
+
+def load(folder: PathLike) -> Run | Search | Fit | Validation:
+    """Read a saved result. Nothing is unpickled, and nothing in the folder changes.
+
+    Parameters
+    ----------
+    folder : path
+        Written by a command or by a result's ``save``, or one of its ``candidate_<id>`` folders.
+
+    Returns
+    -------
+    Run, Search, Fit or Validation
+        What was saved. A command saves a `Run`; a ``candidate_<id>`` folder holds a `Fit`.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no complete result, a damaged one, or one in a newer format.
+    """
+    if (Path(folder) / validations.MARKER).exists():
+        return validations.load(Path(folder))
+    return results.load(folder)

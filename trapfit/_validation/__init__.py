@@ -1,0 +1,1 @@
+"""Checking the method on the user's own data."""

@@ -1,0 +1,143 @@
+"""A look inside the fit at one position, like figures 1 to 3 of Samland et al. 2021."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from .._errors import InputError
+from .._input.observation import Observation
+from .._model.forward import Planet, spline_coefficients, throughput
+from .._model.threads import single_threaded_blas
+from .._model.zone import Selection, Zone, orthonormal, trends
+from .._output.figures import canvas
+from .._results.search import Candidate
+from .._search.detect import as_position, settings_from
+from .._search.scene import Scene, require_on_detector
+from .._search.settling import Settler
+from .._types import Array, Position
+
+_COMPONENTS_SHOWN = 5
+_COLOURS = {"unused": "white", "left out": "black", "references": "#9ecae1", "fitted": canvas.VERMILION}
+
+
+def explain(
+    observation: Observation, position: Candidate | Position, *, channel: int = 0, **search_options: Any
+) -> Figure:
+    """Draw the pixels behind a position, their leading components, and one light curve with its fit.
+
+    Parameters
+    ----------
+    observation : Observation
+    position : Candidate or (x, y)
+        A sky offset in pixels. It is refined, within one FWHM, to the best fit.
+    channel : int
+        Counts the channels in use, from 0.
+    **search_options
+        As for `detect`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The light curve is that of the pixel which the planet lights most. Its systematics are drawn from the
+        leading components, as ``temporal`` has them; the contrast is that of the chosen model.
+    """
+    x, y = as_position(position, "explain")
+    require_on_detector(observation, x, y)
+    if not isinstance(channel, Integral) or not 0 <= channel < observation.n_channels:
+        raise InputError(
+            f"There is no channel {channel!r}. Give a number from 0 to {observation.n_channels - 1}."
+        )
+    settings = settings_from(**search_options | {"subtract": [*search_options.get("subtract", ()), (x, y)]})
+    scene = Scene(observation, settings, None)
+    with single_threaded_blas():
+        settler = Settler.empty(scene)
+        settler.add([np.array(known) for known in settings.subtract])
+        *others, source = settler.sources
+        best = np.array([source.x, source.y])
+        zone = scene.zone(channel, others, scene.span_around(best))
+        selection = zone.select(scene.layout.tile_around(best))
+    if selection is None:
+        raise InputError(f"No usable pixels lie along the track of ({x:g}, {y:g}). Check the position.")
+
+    references = zone.channel.frames[:, selection.references].astype(float)
+    components = np.linalg.svd(references - np.median(references, axis=0), full_matrices=False)[0]
+    components = components[:, : round(settings.fraction * len(components))]
+    figure = canvas.new_figure(11.2, 5.6)
+    _draw_pixels(canvas.add_axes(figure, 0.7, 0.9, 4.1, 4.1), zone, selection, best)
+    _draw_components(canvas.add_axes(figure, 5.8, 3.1, 5.2, 1.9), components)
+    _draw_light_curve(
+        canvas.add_axes(figure, 5.8, 0.6, 5.2, 2.3),
+        zone,
+        selection,
+        components,
+        best,
+        source.contrasts[channel],
+    )
+    title = f"({source.x:.1f}, {source.y:.1f}) px, contrast {source.contrasts[channel]:.3g}"
+    return canvas.finish(figure, observation.name, title)
+
+
+def _draw_pixels(axes: Axes, zone: Zone, selection: Selection, position: Array) -> None:
+    kinds = np.select([selection.fitted.index >= 0, selection.references, ~zone.data.usable], [3, 2, 1])
+    star_x, star_y = zone.channel.centers.mean(axis=0)
+    height, width = kinds.shape
+    extent = (-0.5 - star_x, width - 0.5 - star_x, -0.5 - star_y, height - 0.5 - star_y)
+    axes.imshow(
+        kinds,
+        cmap=ListedColormap(list(_COLOURS.values())),
+        vmin=0,
+        vmax=3,
+        origin="lower",
+        extent=extent,
+        interpolation="nearest",
+    )
+    xs, ys = zone.track.locate(position[None])
+    axes.plot(xs.ravel() - star_x, ys.ravel() - star_y, "k", linewidth=1.2)
+    axes.plot(0, 0, "k*")
+    reach = math.hypot(*position) + zone.margin_px + 3
+    axes.set(
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        xlabel="Detector x from the star (px)",
+        ylabel="Detector y from the star (px)",
+    )
+    handles = [Patch(color=colour, label=name) for name, colour in list(_COLOURS.items())[1:]]
+    axes.legend(
+        handles=handles, ncols=3, frameon=False, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.12)
+    )
+
+
+def _draw_components(axes: Axes, components: Array) -> None:
+    shown = components[:, :_COMPONENTS_SHOWN]
+    for order, component in enumerate(shown.T, 1):
+        axes.plot(
+            order + 0.45 * (component - component.mean()) / np.abs(component).max(),
+            color=canvas.BLUE,
+            linewidth=1,
+        )
+    axes.set(ylabel="Component", yticks=range(1, shown.shape[1] + 1), ylim=(shown.shape[1] + 0.7, 0.3))
+    axes.tick_params(labelbottom=False)
+
+
+def _draw_light_curve(
+    axes: Axes, zone: Zone, selection: Selection, components: Array, position: Array, contrast: float
+) -> None:
+    spline = spline_coefficients(zone.channel.psf, zone.dtype)
+    unit = zone.track.mixing @ Planet(zone.track, spline, selection.fitted).stamps(position)
+    pixel = int(np.argmax(unit.std(axis=0)))
+    data = zone.curves(selection.fitted)[:, pixel] * zone.data.unit
+    planet = contrast * throughput(zone.channel, math.hypot(*position)) * unit[:, pixel] * zone.data.unit
+    basis = orthonormal(np.column_stack([components, trends(zone.data)]))
+    systematics = basis @ (basis.T @ (data - planet))
+    axes.plot(data, ".", color=canvas.GREY, markersize=4, label="data")
+    axes.plot(systematics, "--", color=canvas.BLUE, linewidth=1, label="systematics")
+    axes.plot(systematics + planet, color=canvas.VERMILION, linewidth=1, label="with the planet")
+    axes.set(xlabel="Frame", ylabel="Counts, less their mean")
+    axes.margins(y=0.2)
+    axes.legend(frameon=False, fontsize=9, ncols=3, loc="upper center")

@@ -1,0 +1,74 @@
+"""The public face of the validation."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._inference.characterize import chosen_seed
+from .._input.observation import Observation
+from .._model.threads import single_threaded_blas
+from .._search.detect import detect
+from .._search.scene import Scene
+from .injection import at_each_position, through_everything
+from .result import Validation
+
+_MOST_SINGLE_FITS = 20_000
+
+
+def validate(
+    observation: Observation,
+    *,
+    snr: float = 5.0,
+    n_fits: int = 60,
+    step_px: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    **search_options: Any,
+) -> Validation:
+    """Inject planets into your own data, and measure how they come back.
+
+    A planet is put at each position in turn and measured there, with the sources of the data taken out. Then
+    `n_fits` planets go through the whole search and fit. All are made from the given PSF, so this cannot
+    reveal a wrong PSF, centre or sign of the angles.
+
+    Parameters
+    ----------
+    observation : Observation
+    snr : float
+        Of the planet at each position. The fitted ones range from this to ten times this.
+    n_fits : int
+        How many planets get a posterior; each takes a second or two.
+    step_px : int, optional
+        The spacing of the positions: by default 1, or what keeps positions times channels under 20,000.
+    seed : int, optional
+        Without one, a seed is drawn and recorded.
+    threads, progress, **search_options
+        As for `detect`.
+
+    Returns
+    -------
+    Validation
+    """
+    if not 1 <= snr <= 1e4:
+        raise InputError(f"The S/N to inject is {snr}. Give a value from 1 to 10000, such as 5.")
+    for name, value, least in (("--fits", n_fits, 0), ("--step", 1 if step_px is None else step_px, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    seed = chosen_seed(seed)
+    search = detect(observation, threads=threads, progress=progress, **search_options)
+    scene = Scene(observation, search.settings, threads)
+    work = np.count_nonzero(scene.layout.searched) * len(scene.channels)
+    step = step_px or math.ceil(math.sqrt(work / _MOST_SINGLE_FITS))
+    chosen = (scene.layout.positions % step == 0).all(axis=-1) & np.isfinite(search.sigma)
+    if np.count_nonzero(chosen) < 10:
+        raise InputError(
+            f"A step of {step} px leaves too few positions in the search. Give a smaller --step."
+        )
+    with single_threaded_blas():
+        injections = at_each_position(scene, search, snr, chosen, progress)
+    fits = through_everything(scene, search, snr, n_fits, np.random.default_rng(seed), progress)
+    return Validation(search=search, snr=float(snr), seed=seed, _injections=injections, _fits=fits)
