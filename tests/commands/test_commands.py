@@ -25,6 +25,7 @@ from command_helpers import (
 import trapfit
 from trapfit._cli.main import main
 from trapfit._pipeline import request
+from trapfit._search.detect import detect_fractions
 
 
 def test_beta_pic_b_end_to_end(data_folder, tmp_path):
@@ -106,17 +107,21 @@ def test_search_flags_reach_the_search(sequences, tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
-def test_several_fractions_equal_separate_searches(sequences, tmp_path):
+def test_several_fractions_get_a_folder_each(sequences, tmp_path):
     words = ("detect", *files_of(sequences["empty"]), "--model", "temporal", "--outer", 12)
-    succeed(*words, "--fraction", 0.1, 0.5, "--out", tmp_path / "both")
-    succeed("detect", "--config", tmp_path / "both/fraction_0.5/run.json", "--out", tmp_path / "one")
-    assert sorted(path.name for path in (tmp_path / "both").iterdir()) == ["fraction_0.1", "fraction_0.5"]
-    low, high, alone = (
-        trapfit.load(tmp_path / name).search.snr for name in ("both/fraction_0.1", "both/fraction_0.5", "one")
+    both = tmp_path / "both"
+    succeed(*words, "--fraction", 0.5, 0.1, "--out", both)
+    assert sorted(path.name for path in both.iterdir()) == ["fraction_0.1", "fraction_0.5"]
+    obs = request.open_observation(record(both / "fraction_0.1")["provenance"]["options"])
+    for fraction, search in detect_fractions(obs, [0.5, 0.1], outer_px=12).items():
+        np.testing.assert_array_equal(trapfit.load(both / f"fraction_{fraction}").search.snr, search.snr)
+    succeed("detect", "--config", both / "fraction_0.5" / "run.json", "--out", tmp_path / "one")
+    high, low, alone = (
+        trapfit.load(tmp_path / name).search.snr for name in ("both/fraction_0.5", "both/fraction_0.1", "one")
     )
     np.testing.assert_allclose(high, alone, atol=1e-3)
     assert np.nanmax(np.abs(low - high)) > 0.5
-    assert "--overwrite" in refused(*words, "--fraction", 0.2, 0.5, "--out", tmp_path / "both")
+    assert "--overwrite" in refused(*words, "--fraction", 0.2, 0.5, "--out", both)
 
 
 def test_fit_with_an_error_budget_and_its_repeat_from_run_json(sequences, tmp_path):
@@ -162,8 +167,9 @@ def test_a_wrong_centre_is_pointed_out(data_folder, tmp_path):
 
 def test_validate_writes_its_results(sequences, tmp_path):
     words = ("validate", *files_of(sequences["empty"]), "--outer", 12, "--fits", 2, "--out", tmp_path)
-    assert "Seed: 8" in succeed(*words, "--seed", 8).out
-    assert contents(tmp_path)
+    assert "Seed: 8" in succeed(*words, "--seed", 8, "--snr", 9, "--step", 4).out
+    assert len(Table.read(tmp_path / "fits.ecsv")) == 2
+    assert Table.read(tmp_path / "injections.ecsv")["snr"].mean() == pytest.approx(9, abs=2)
     assert "--overwrite" in refused(*words)
 
 

@@ -135,6 +135,7 @@ INJECTION = _of(
     "validate",
     options=(
         Option("--snr SNR", NUMBER, "of the injected planets (5)"),
+        Option("--step PX", whole(1), "between the injected positions", "step_px"),
         Option("--fits N", whole(0), "injections that get a posterior, for the coverage (60)", "n_fits"),
     ),
 )

@@ -80,7 +80,7 @@ def carry_out(plan: Plan, out: Path) -> Run:
 
 
 def carry_out_fractions(plan: Plan, out: Path, subfolders: Mapping[float, str]) -> dict[float, Run]:
-    """Search with several fractions in one pass, and save each as if it had been run alone."""
+    """Search with several fractions in one pass, and save each in its own subfolder."""
     from .._search.detect import detect_fractions
 
     settings = {name: value for name, value in plan.search.items() if name != "fraction"}
