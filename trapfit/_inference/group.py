@@ -19,6 +19,7 @@ from .priors import Distribution
 from .samplers import Draws, disagreement, run_dynesty, run_emcee
 from .site import Site
 from .spectrum import Spectra, measured_spectrum
+from .surroundings import surroundings
 from .targets import Targets
 from .verdict import flags_from, judge
 from .vetting import examine
@@ -122,6 +123,13 @@ class Group:
         ]
         flags = flags_from(
             values
+            | surroundings(
+                self.targets,
+                self.members[source],
+                likelihood.best[3 * source :][:2],
+                best.snr(source),
+                best.blend.spectrum,
+            )
             | {
                 "not_converged": max(convergence),
                 "prior_edge": self._edge_share(samples, source),

@@ -88,6 +88,7 @@ def run_dynesty(posterior: Posterior, rng: np.random.Generator, progress: bool =
         nlive=_LIVE_POINTS,
         bound="multi",
         sample="unif",
+        first_update={"min_ncall": 2 * _LIVE_POINTS, "min_eff": 60},
         bootstrap=0,
         enlarge=1.5,
         rstate=rng,

@@ -20,7 +20,7 @@ from .._settings import Settings
 _SAME_SOURCE_FWHM = 1.0
 # Farther apart, sources' templates barely correlate, and subtracting each other's best fit is as good.
 _JOINT_FWHM = 3.0
-_LARGEST_GROUP = 4
+_LARGEST_GROUP = 3
 _SEARCH_MARGIN_FWHM = 1.5
 
 

@@ -6,7 +6,7 @@ from .._results.flags import CHECKS, Flag
 
 DETECTED_LN_B = 1.0
 DETECTED_FALSE_ALARM = 0.01
-REJECTED_LN_B = 0.0
+REJECTED_LN_B = -1.0
 
 _LIMITS = {
     "halves_differ": 3.5,
@@ -15,12 +15,14 @@ _LIMITS = {
     "not_point_like": 3.5,
     "model_dependent": 3.0,
     "detector_fixed": 1.0,
+    "mirrored": 3.0,
+    "blended": 1.15,
     "not_converged": 1.0,
     "prior_edge": 0.05,
     "psf_mismatch": 1.0,
-    "few_nulls": 15.0,
+    "few_nulls": 12.0,
 }
-_RAISED_BELOW = {"few_nulls"}
+_RAISED_BELOW = {"few_nulls", "blended"}
 
 
 def flags_from(values: Mapping[str, float]) -> tuple[Flag, ...]:
@@ -41,8 +43,8 @@ def judge(ln_bayes_factor: float, false_alarm: float, flags: tuple[Flag, ...]) -
     failed = [f"{f.name} ({f.value:.3g}, limit {f.limit:g})" for f in flags if f.blocking]
     if failed:
         return "ambiguous", f"The data favour a signal, {evidence}, but it fails {' and '.join(failed)}."
-    chance = f"{false_alarm:.1g}" if false_alarm >= 1e-6 else "below 1e-06"
-    figures = f"{evidence}, and a false-alarm probability of {chance} in the whole field"
+    chance = f"of {false_alarm:.1g}" if false_alarm >= 1e-6 else "below 1e-06"
+    figures = f"{evidence}, and a false-alarm probability {chance} in the whole field"
     if ln_bayes_factor < DETECTED_LN_B or not false_alarm <= DETECTED_FALSE_ALARM:
         needs = f"A detection needs ln B of {DETECTED_LN_B:g} and a probability of at most {DETECTED_FALSE_ALARM:g}."
         return "ambiguous", f"The evidence is too weak: {figures}. {needs}"

@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._input.channel import Channel
 from .._types import Array
 from .compilation import kernel
+from .weights import frame_levels
 
 _MOST_MISSING_SHARE = 0.3
 _SPIKE_SIGMA = 7.0
@@ -77,15 +78,6 @@ def clean(channel: Channel) -> CleanChannel:
         variance = variance / np.float32(unit) / np.float32(unit)
         variance[missing] = np.inf
     return CleanChannel(replace(channel, psf=channel.psf / unit, variance=variance), usable, covered, unit)
-
-
-def frame_levels(variance: Array) -> Array:
-    """Each frame's typical variance relative to the rest, from (frame, pixel) with infinite gaps."""
-    sample = variance[:, :: max(1, variance.shape[1] // 1000)]
-    known = np.isfinite(sample)
-    logs = np.log(np.where(known, sample, 1.0))
-    logs -= logs.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    return np.exp((logs * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1))
 
 
 def _uselessly_noisy(variance: Array, missing: Array) -> Array:
@@ -158,7 +150,7 @@ def _mark_spikes(
             below, above, noise = frame[y - 1, 1:], frame[y + 1, 1:], by_pixel[y, 1:]
             for x in range(width - 2):
                 step = row[x] - np.float32(0.25) * (left[x] + right[x] + below[x] + above[x])
-                if abs(step) > sigmas * noise[x] and measured[y, x + 1] and step * row[x] > 0:
+                if abs(step) > sigmas * noise[x] and measured[y, x + 1] and row[x] / step > 0.5:
                     faint = 0
                     for j in range(y - 1, y + 2):
                         for i in range(x, x + 3):

@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 
 from .._types import Array
-from .cleaning import CleanChannel, frame_levels
+from .cleaning import CleanChannel
 from .forward import Pixels, Track, radii, spline_coefficients
 from .noise import Noise, SeparableNoise
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .symmetric import inverse_cholesky
-from .zone import Widths, Zone, orthonormal, separations, take, trends
+from .weights import frame_levels
+from .zone import Widths, Zone, orthonormal, separations, trends
 
 # Beside the slow modes that can hold a planet, this many of the strongest other modes are kept. The rest
 # tell nothing of a planet, and estimating their covariance would only add noise.
@@ -152,8 +153,8 @@ class SpatiotemporalZone(Zone):
     def _reduced_basis(self, curves: Array, inside: Array) -> Array:
         frames = len(curves)
         gain = np.ones((frames, 1))
-        if self.channel.variance is not None:
-            gain = frame_levels(take(self.channel.variance, self.pixels))[:, None] ** -0.5
+        if (variance := self.variances()) is not None:
+            gain = frame_levels(variance)[:, None] ** -0.5
         ignored = orthonormal(gain * trends(self.data))
         slow = self._slow_modes()
         if slow is None or frames <= ignored.shape[1] + slow.shape[1] + _NUISANCE_MODES:

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from .._types import Array
-from .cleaning import frame_levels
 from .forward import Pixels, spline_coefficients
 from .noise import Noise, SeparableNoise, WeightedNoise, middle
 from .symmetric import leading_eigenvectors
-from .zone import Widths, Zone, orthonormal, take, trends
+from .weights import frame_levels
+from .zone import Widths, Zone, orthonormal, trends
 
 _RANK_TOLERANCE = 1e-12
 _FEWEST_FREE_FRAMES = 2
@@ -31,14 +31,13 @@ class TemporalZone(Zone):
         return self.widths.exclusion
 
     def _prepare(self) -> None:
-        self.light_curves = _centred(self.curves(self.pixels))
+        self._trends = orthonormal(trends(self.data))
+        self.light_curves = self._centred(self.curves(self.pixels))
         self.spline = spline_coefficients(self.channel.psf, self.dtype, self.widths.exclusion + 2)
         self._weights, self._frame_sigma = None, np.ones(len(self.channel.frames))
-        if self.channel.variance is not None:
-            variance = take(self.channel.variance, self.pixels)
+        if (variance := self.variances()) is not None:
             self._weights = np.ascontiguousarray(1 / variance.T, self.dtype)
             self._frame_sigma = np.sqrt(frame_levels(variance))
-        self._trends = orthonormal(trends(self.data))
         self._gram: Array | None = None
         self._eigen_dtype = self.dtype
         self._in_gram = np.zeros(len(self.pixels), bool)
@@ -75,7 +74,7 @@ class TemporalZone(Zone):
         chosen = references[self.pixels.ys, self.pixels.xs]
         extra = np.zeros((0, len(self._frame_sigma)))
         if self.partner is not None:
-            moved = _centred(self.curves(Pixels.of(self.moved_speckles(positions)), self.partner))
+            moved = self._centred(self.curves(Pixels.of(self.moved_speckles(positions)), self.partner))
             extra = moved / self._frame_sigma
         if np.count_nonzero(chosen) + len(extra) < len(self._frame_sigma):
             # With fewer references than frames the other Gram matrix is the small one.
@@ -93,7 +92,7 @@ class TemporalZone(Zone):
         rows, stamps = self._planet_curves(self._whole_spline, position, contrast)
         zone = copy(self)
         zone.light_curves, zone._gram = self.light_curves.copy(), None
-        zone.light_curves[rows] = _centred(self.light_curves[rows].T + self.track.mixing @ stamps.T)
+        zone.light_curves[rows] = self._centred(self.light_curves[rows].T + self.track.mixing @ stamps.T)
         return zone
 
     @cached_property
@@ -126,8 +125,10 @@ class TemporalZone(Zone):
         basis, values, _ = np.linalg.svd(rest, full_matrices=False)
         return np.column_stack([components, basis[:, values > 1e-6]])
 
-
-def _centred(curves: Array) -> Array:
-    """Contiguous light curves (pixel, frame) less their medians, from (frame, pixel)."""
-    curves = np.ascontiguousarray(curves.T)
-    return curves - middle(curves)[:, None]
+    def _centred(self, curves: Array) -> Array:
+        """Contiguous light curves (pixel, frame) less their medians, from (frame, pixel)."""
+        curves = np.ascontiguousarray(curves.T)
+        if self._trends.shape[1] > 1:
+            # The auxiliary series are fitted anyway, and should not use up components.
+            curves = curves - ((curves @ self._trends) @ self._trends.T).astype(curves.dtype)
+        return curves - middle(curves)[:, None]

@@ -10,8 +10,10 @@ import numpy as np
 from .._settings import Settings
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Pixels, Planet, Track, throughput
+from .forward import Pixels, Planet, Track, radii, throughput
 from .noise import Noise
+from .spatial import filter_curves
+from .weights import with_speckle_floor
 
 FEWEST_REFERENCES = 12
 _FIT_OVERHANG_FWHM = 1.0
@@ -113,6 +115,19 @@ class Zone(ABC):
     def curves(self, pixels: Pixels, data: CleanChannel | None = None) -> Array:
         """Light curves (frame, pixel)."""
         return take((data or self.data).channel.frames, pixels).astype(self.dtype, copy=False)
+
+    def variances(self) -> Array | None:
+        """Of the zone's samples (frame, pixel), if variances were given; infinite in the gaps."""
+        if self.channel.variance is None:
+            return None
+        sigma = self.channel.fwhm_px / 2.355
+        taps = np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
+        smoothed = filter_curves(
+            np.ascontiguousarray(self.curves(self.pixels).T), self.pixels, self.pixels, taps
+        )
+        return with_speckle_floor(
+            take(self.channel.variance, self.pixels), smoothed.T, float(np.sum(taps**2))
+        )
 
     @abstractmethod
     def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:

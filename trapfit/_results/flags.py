@@ -10,10 +10,12 @@ CHECKS: dict[str, tuple[bool, str]] = {
     "not_point_like": (True, "significance of a width other than the PSF's, in sigma"),
     "model_dependent": (True, "largest shift in contrast under other noise-model settings, in sigma"),
     "detector_fixed": (True, "log likelihood ratio of a source fixed on the detector to one on the sky"),
+    "mirrored": (True, "S/N of a twin on the opposite side of the star, as a speckle has; for S/N below 10"),
+    "blended": (True, "distance to the nearest other source, in FWHM"),
     "not_converged": (True, "worst sampler diagnostic over its limit"),
     "prior_edge": (True, "share of the posterior at the edge of the prior"),
     "psf_mismatch": (False, "factor by which residuals at the source widened the errors"),
-    "few_nulls": (False, "independent null fits behind the error scale"),
+    "few_nulls": (False, "degrees of freedom of the error scale"),
 }
 
 

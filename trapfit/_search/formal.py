@@ -105,11 +105,11 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
     def work(task: tuple[int, list[Array]]) -> None:
         zone = scene.zone(job.channel, job.sources, layout.span(task[0]), data)
         tracks = zone.track, zone.track.reversed()
-        response = measure_response(zone, layout, job.fractions)
+        responses = [measure_response(zone, layout, fraction) for fraction in job.fractions]
         for tile in task[1]:
             seen = tile[_covered(zone.track, data, positions[tile])]
             for variant, noise in enumerate(zone.noises(positions[seen], job.fractions) if len(seen) else ()):
-                kept = response(variant, layout.separation.ravel()[seen])
+                kept = responses[variant](layout.separation.ravel()[seen])
                 out[variant][..., seen] = _tile_values(noise, tracks, positions[seen], kept)
             advance(np.count_nonzero(wanted[tile]))
 

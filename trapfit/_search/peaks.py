@@ -35,12 +35,16 @@ def unexplained(
     """The peaks that are not the remains of a subtracted source, given as (position, contrast)."""
 
     def is_remnant(index: int) -> bool:
-        for position, source_contrast in sources:
-            distance = math.dist(layout.positions.reshape(-1, 2)[index], position) / layout.fwhm_px
-            faint = contrast.ravel()[index] < _HALO_CONTRAST_RATIO * source_contrast
-            if distance < CLOSEST_PAIR_FWHM or (distance < _HALO_FWHM and faint):
-                return True
-        return False
+        here = layout.positions.reshape(-1, 2)[index]
+        distances = [
+            (math.dist(here, position) / layout.fwhm_px, brightness) for position, brightness in sources
+        ]
+        near = [(distance, brightness) for distance, brightness in distances if distance < _HALO_FWHM]
+        # Beside two sources already, it is more likely part of something extended than a third planet.
+        return len(near) > 1 or any(
+            distance < CLOSEST_PAIR_FWHM or contrast.ravel()[index] < _HALO_CONTRAST_RATIO * brightness
+            for distance, brightness in near
+        )
 
     return np.array([index for index in indices if not is_remnant(index)], int)
 

@@ -5,7 +5,7 @@ percent of it. Noise that looks like a planet is damped in just the same way. So
 null fits would scatter less than the fit of a planet that has been taken out of its noise model does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,27 +19,31 @@ _AZIMUTHS = np.array([(0.3, 3.9), (2.1, 5.4)])
 _LIMITS = (0.5, 1.1)
 
 
-def measure_response(zone: Zone, layout: Layout, fractions: Sequence[float]) -> Callable[[int, Array], Array]:
-    """A function of the fraction's number and of separations, from probes at two separations."""
+def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[Array], Array]:
+    """The response as a function of separation, from probes at two separations."""
     low, high = max(zone.span_px[0], layout.inner_px, 1.0), min(zone.span_px[1], layout.outer_px)
     separations = low + max(high - low, 0) * np.array([0.15, 0.85])
     found = []
     for separation, azimuths in zip(separations, _AZIMUTHS, strict=True):
         probes = [
-            _probe(zone, layout, separation * np.array([np.cos(a), np.sin(a)]), fractions) for a in azimuths
+            _probe(zone, layout, separation * np.array([np.cos(a), np.sin(a)]), fraction) for a in azimuths
         ]
         found.append([probe for probe in probes if probe is not None])
-    everywhere = [*found[0], *found[1]] or [np.ones(len(fractions))]
-    means = np.array([np.mean(probes or everywhere, axis=0) for probes in found])
-    return lambda variant, wanted: np.interp(wanted, separations, means[:, variant])
+    everywhere = [*found[0], *found[1]] or [1.0]
+    means = [np.mean(probes or everywhere) for probes in found]
+    return lambda wanted: np.interp(wanted, separations, means)
 
 
-def _probe(zone: Zone, layout: Layout, position: Array, fractions: Sequence[float]) -> Array | None:
-    tile = layout.tile_around(position)
-    before = np.array([noise.matcher(zone.track).fit(position) for noise in zone.noises(tile, fractions)])
-    if len(before) == 0 or before[0, 0] < 1e-20:
+def _probe(zone: Zone, layout: Layout, position: Array, fraction: float) -> float | None:
+    def fit(data: Zone) -> tuple[float, float]:
+        noise = next(data.noises(layout.tile_around(position), [fraction]), None)
+        return (0.0, 0.0) if noise is None else noise.matcher(zone.track).fit(position)
+
+    a, b = fit(zone)
+    if a < 1e-20:
         return None
-    flux = _PROBE_SIGMA / np.sqrt(before[0, 0])
-    injected = zone.with_planet(position, flux / float(throughput(zone.channel, np.hypot(*position))))
-    after = np.array([noise.matcher(zone.track).fit(position) for noise in injected.noises(tile, fractions)])
-    return np.clip((after[:, 1] / after[:, 0] - before[:, 1] / before[:, 0]) / flux, *_LIMITS)
+    flux = _PROBE_SIGMA / np.sqrt(a)
+    new_a, new_b = fit(
+        zone.with_planet(position, flux / float(throughput(zone.channel, np.hypot(*position))))
+    )
+    return float(np.clip((new_b / new_a - b / a) / flux, *_LIMITS))

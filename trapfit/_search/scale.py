@@ -20,6 +20,9 @@ _SIDE_LOBE_AREA = (1.35, 0.6)
 _WIGGLES = (0.05, 0.15, 0.4, 1.0)
 _ZONE_STEPS = (0.03, 0.1, 0.25)
 _WIGGLE_LENGTH = 0.6
+# However well an annulus is measured, a place in it differs by chance, and so does the noise model built
+# there. This many degrees of freedom make the false-alarm probabilities of simulated fields come true.
+_LOCAL_FREEDOM = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Scale:
     variance : (step,) array
         Of ``z``.
     freedom : (step,) array
-        The number of independent null fits that would give the variance as precisely.
+        The number of independent null fits that would give the variance at one place as precisely.
     roughness : (2, step) array
         The variance of the radial and the tangential slope of ``z``, over that of ``z``; per pixel squared.
     """
@@ -101,7 +104,9 @@ def measure_scale(formal: Array, layout: Layout, blank: Array) -> Scale:
         # A scoring step on the chi-squared likelihood, which unlike the logarithm of a variance is unbiased.
         at_annuli, on_grid, uncertainty = smoother.smooth(at_annuli + np.clip(excess - 1, -1, 3))
         scale = Scale(
-            np.exp(on_grid), 2 / uncertainty, np.array([np.interp(grid, middles, r) for r in roughness])
+            np.exp(on_grid),
+            1 / (uncertainty / 2 + 1 / _LOCAL_FREEDOM),
+            np.array([np.interp(grid, middles, r) for r in roughness]),
         )
         at_pixels = scale.factor_at(separation) ** 2
     return scale

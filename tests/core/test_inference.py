@@ -1,0 +1,262 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from skies import OUTER, empty, flag, gaussian, pulls, track, with_planets
+
+import trapfit
+from trapfit import InputError
+from trapfit._inference import samplers
+from trapfit._inference.posterior import Posterior, Quadrature
+from trapfit._inference.priors import HalfCauchy, Prior
+from trapfit._inference.verdict import flags_from, judge
+
+PLACE = (-11.3, 8.4)
+
+
+@pytest.fixture(scope="module")
+def case():
+    simulation, (truth,) = with_planets([(*PLACE, 12)])
+    observation = simulation.observation(pixel_scale_mas=10.0)
+    return observation, trapfit.detect(observation, outer_px=OUTER), truth
+
+
+@pytest.fixture(scope="module")
+def fit(case):
+    return trapfit.characterize(case[0], case[1].candidates[0], seed=1)
+
+
+@pytest.fixture(scope="module")
+def likelihood(case):
+    return trapfit.likelihood(case[0], case[1].candidates[0])
+
+
+def quick(observation, target, **options):
+    return trapfit.characterize(observation, target, **{"sampler": "emcee", "seed": 1} | options)
+
+
+def test_a_planet_is_detected_and_measured(case, fit):
+    assert fit.verdict == "detected"
+    assert not fit.raised_flags
+    assert np.abs(pulls(fit, case[2])).max() < 3
+    assert fit.false_alarm_probability < 1e-6
+    assert "Extrapolated" in fit.false_alarm_note
+    assert fit.chains["emcee"].diagnostics["effective_samples"] >= 2000
+
+
+def test_the_samplers_agree(fit):
+    for name in ("x", "y", "contrast"):
+        first, second = (
+            np.percentile(chain.statistical[name], (16, 50, 84)) for chain in fit.chains.values()
+        )
+        np.testing.assert_allclose(first, second, atol=0.15 * (first[2] - first[0]) / 2)
+
+
+def test_the_evidence_equals_a_sum_over_a_grid(case, fit, likelihood):
+    """For a planet anywhere in the searched field, under the stated priors."""
+    axes = [
+        np.linspace(-8, 8, 61) * s + b
+        for s, b in zip(np.sqrt(np.diag(likelihood.covariance)), likelihood.best, strict=True)
+    ]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    scale = float(fit.prior.split("scale ")[1].split(",")[0])
+    ln_prior = stats.halfcauchy(scale=scale).logpdf(grid[..., 2]) - np.log(np.isfinite(case[1].snr).sum())
+    ln_cell = sum(np.log(axis[1] - axis[0]) for axis in axes)
+    direct = special.logsumexp(likelihood(grid) - likelihood.ln_no_planet + ln_prior) + ln_cell
+    assert fit.ln_bayes_factor_err < 0.2
+    assert fit.ln_bayes_factor == pytest.approx(direct, abs=3 * fit.ln_bayes_factor_err)
+    assert fit.calibration["ln_bayes_factor_quadrature"] == pytest.approx(direct, abs=0.02)
+
+
+def test_the_likelihood_is_a_plain_callable(likelihood):
+    again = pickle.loads(pickle.dumps(likelihood))
+    x, y, contrast = likelihood.best
+    assert again(likelihood.best) == likelihood(likelihood.best) > likelihood((x + 0.05, y, contrast))
+    assert likelihood((x + 1, y, 0)) == pytest.approx(likelihood.ln_no_planet)
+    assert (
+        likelihood((x + 30, y, contrast)) == likelihood((x, y, -1)) == likelihood((np.nan, y, 1)) == -np.inf
+    )
+    with pytest.raises(InputError, match="3 numbers"):
+        likelihood((x, y))
+
+
+def test_the_likelihoods_kernel_equals_the_dense_form(likelihood):
+    points = np.random.default_rng(0).multivariate_normal(likelihood.best, 4 * likelihood.covariance, 20)
+    table, positions = likelihood._table, points[:, None, :2]
+    offsets = positions - likelihood.best[:2]
+    nearness = np.exp(-0.5 * (offsets**2).sum(axis=-1, keepdims=True) / (0.35 * table.grid.half_px) ** 2)
+    warped = positions + nearness * (offsets @ likelihood._warp[0].T - offsets)
+    contrasts = points[:, 2:] * np.sqrt(table.information(positions) / table.information(warped))
+    chi2 = 2 * (likelihood._peak - table.ln_ratio(warped, contrasts) / likelihood._scale**2)
+    freedom = likelihood.degrees_of_freedom
+    dense = -(freedom + 3) / 2 * np.log((freedom + chi2) / (freedom + 2 * likelihood._peak))
+    np.testing.assert_allclose(likelihood.ln_ratio(points), dense, rtol=1e-9)
+
+
+def test_a_seed_repeats_a_fit_on_any_number_of_threads(case, fit):
+    again = trapfit.characterize(case[0], case[1].candidates[0], seed=1, threads=1)
+    assert again.ln_bayes_factor == fit.ln_bayes_factor
+    for name, chain in fit.chains.items():
+        np.testing.assert_array_equal(again.chains[name].total["x"], chain.total["x"])
+    assert quick(case[0], case[1].candidates[0], seed=2).x != fit.x
+
+
+def test_priors_can_be_replaced_for_both_samplers(case, fit):
+    position = stats.multivariate_normal([fit.x + 0.1, fit.y], 0.01**2)
+    contrast = stats.uniform(0, fit.contrast)
+    narrow = quick(
+        case[0], case[1].candidates[0], position_prior=position, contrast_prior=contrast, sampler="both"
+    )
+    for chain in narrow.chains.values():
+        assert np.median(chain.total["x"]) == pytest.approx(fit.x + 0.1, abs=0.003)
+        assert chain.total["contrast"].max() <= fit.contrast
+    assert narrow.raised_flags == ("prior_edge",)
+    assert "uniform(0" in narrow.prior
+    # Knowing where to look is worth the ratio of the areas.
+    assert narrow.ln_bayes_factor > fit.ln_bayes_factor + 5
+    assert narrow.prior_sensitivity["the default priors"] == pytest.approx(fit.ln_bayes_factor, abs=0.3)
+
+
+def test_a_wider_prior_costs_its_occam_factor(fit):
+    assert len(fit.prior_sensitivity) == 5
+    expected = stats.halfcauchy.logpdf(fit.snr, scale=100) - stats.halfcauchy.logpdf(fit.snr, scale=10)
+    change = fit.prior_sensitivity["contrast half-Cauchy with scale 100 sigma"] - fit.ln_bayes_factor
+    assert change == pytest.approx(expected, abs=0.1)
+
+
+def test_the_error_budget_adds_in_quadrature(case):
+    budget = trapfit.Uncertainties(
+        center_px=0.3, pixel_scale_mas=0.2, true_north_deg=1.5, psf_flux_fraction=0.15
+    )
+    fit = quick(case[0], case[1].candidates[0], uncertainties=budget)
+    own, r = fit.statistical_errors, fit.separation_px
+    assert fit.separation_mas_err == pytest.approx(
+        np.linalg.norm([own["separation_mas"], 3, 0.2 * r]), rel=0.07
+    )
+    assert fit.pa_deg_err == pytest.approx(
+        np.linalg.norm([own["pa_deg"], np.degrees(0.3 / r), 1.5]), rel=0.07
+    )
+    assert fit.contrast_err == pytest.approx(np.hypot(own["contrast"], 0.15 * fit.contrast), rel=0.07)
+
+
+def test_empty_sky_gives_an_upper_limit():
+    simulation, search = empty()
+    fit = quick(simulation.observation(), PLACE, search=search, sampler="both")
+    assert fit.verdict == "rejected"
+    assert fit.ln_bayes_factor < -3
+    assert fit.false_alarm_probability > 0.9
+    sigma = search.sigma[OUTER + 8, OUTER - 11]
+    assert sigma < fit.contrast_upper_limit < 5 * sigma
+
+
+def test_a_short_chain_says_so(case, monkeypatch):
+    monkeypatch.setattr(samplers, "_MOST_STEPS", 100)
+    fit = quick(case[0], case[1].candidates[0])
+    assert not fit.chains["emcee"].converged
+    assert (fit.verdict, fit.raised_flags) == ("ambiguous", ("not_converged",))
+    assert "not_converged" in fit.reason
+
+
+def test_a_sampler_of_the_wrong_distribution_is_caught(likelihood):
+    prior = Prior(stats.multivariate_normal(PLACE, 4), (HalfCauchy(likelihood.best[2]),))
+    quadrature = Quadrature.of(Posterior.of(likelihood, prior))
+    draws = samplers.run_emcee(quadrature, np.random.default_rng(0))
+    assert samplers.disagreement({"emcee": draws}, quadrature) < 1
+    shifted = replace(draws, samples=draws.samples + draws.samples.std(axis=0) * (1, 0, 0))
+    assert samplers.disagreement({"emcee": shifted}, quadrature) > 1
+
+
+def test_the_verdict_follows_the_rule(fit):
+    values = {each.name: each.value for each in fit.flags}
+    clean = flags_from(values)
+    assert [judge(*case, clean)[0] for case in ((-2, 0.5), (0.5, 0.001), (9, 0.1), (9, 0.001), (np.nan, 0))] == [
+        "rejected", "ambiguous", "ambiguous", "detected", "rejected",
+    ]  # fmt: skip
+    assert judge(9, 0, flags_from(values | {"few_frames": np.nan}))[0] == "ambiguous"
+    assert judge(9, 0, flags_from(values | {"psf_mismatch": 3, "few_nulls": 5}))[0] == "detected"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"sampler": "nuts"}, "no sampler"),
+        ({"seed": -1}, "seed"),
+        ({"contrast_prior": (0, 1)}, "logpdf"),
+        ({"contrast_prior": stats.uniform(-2, 1)}, "rule out"),
+    ],
+)
+def test_bad_options_are_named(case, options, words):
+    with pytest.raises(InputError, match=words):
+        quick(case[0], case[1].candidates[0], **options)
+
+
+def impostor(add):
+    """The fit at the strongest peak, after `add(cube, places, peak)` has spoilt the empty sequence."""
+    simulation = empty()[0]
+    cube = simulation.cube.copy()
+    add(cube, track(simulation.angles_deg, simulation.center, *PLACE), simulation.psf.max())
+    observation = trapfit.Observation(cube, angles=simulation.angles_deg, psf=simulation.psf)
+    search = trapfit.detect(observation, outer_px=OUTER)
+    return trapfit.characterize_all(observation, search.candidates[:2], sampler="emcee", seed=1)
+
+
+def blob(cube, frames, places, height, fwhm=4.0):
+    for t in frames:
+        cube[t] += height * gaussian(cube.shape[1:], places[t].real, places[t].imag, fwhm)
+
+
+def hot_pixel(cube, places, peak):
+    cube[20:, round(places[20].imag), round(places[20].real)] += 0.01 * peak
+
+
+def cosmic_ray(cube, places, peak):
+    row, column = round(places[20].imag), round(places[20].real)
+    cube[20, row : row + 2, column : column + 3] += 0.05 * peak
+
+
+def flare(cube, places, peak):
+    blob(cube, range(18, 21), np.full(40, places[19]), 4e-3 * peak)
+
+
+def slow_speckle(cube, places, peak):
+    profile = np.exp(-0.5 * ((np.arange(40) - 20) / 6) ** 2)[:, None, None]
+    cube += 2e-3 * peak * profile * gaussian(cube.shape[1:], places[20].real, places[20].imag)
+
+
+def half_a_planet(cube, places, peak):
+    blob(cube, range(20), places, 2e-3 * peak)
+
+
+def blur(cube, places, peak):
+    blob(cube, range(40), places, 2e-3 * peak, fwhm=8.0)
+
+
+@pytest.mark.parametrize(
+    ("add", "name"),
+    [
+        (hot_pixel, None),
+        (cosmic_ray, None),
+        (flare, "few_frames"),
+        (slow_speckle, "detector_fixed"),
+        (half_a_planet, "halves_differ"),
+        (blur, "not_point_like"),
+    ],
+)
+def test_impostors_are_not_detected(add, name):
+    fits = impostor(add)
+    assert all(fit.verdict != "detected" for fit in fits)
+    if name:
+        assert flag(fits[0], name).raised
+
+
+def test_a_psf_that_does_not_fit_widens_the_errors():
+    simulation, _ = with_planets([(*PLACE, 400)])
+    right = quick(simulation.observation(), PLACE, outer_px=OUTER)
+    size = len(simulation.psf)
+    psf = simulation.psf + 0.08 * simulation.psf.max() * gaussian((size, size), size // 2 + 3, size // 2 + 1)
+    wrong = quick(simulation.observation(psf=psf), PLACE, outer_px=OUTER)
+    assert (right.raised_flags, wrong.raised_flags) == ((), ("psf_mismatch",))
+    assert wrong.verdict == "detected"
+    assert wrong.x_err > 2 * right.x_err

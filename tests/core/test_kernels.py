@@ -1,0 +1,154 @@
+"""Each kernel against a plain dense version."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+from skies import gaussian
+
+from trapfit._model import cleaning, kernels, noise
+from trapfit._model.forward import Pixels, spline_coefficients
+from trapfit._model.spatial import filter_curves
+from trapfit._model.symmetric import inverse_cholesky, leading_eigenvectors
+
+seeds = st.integers(0, 2**32 - 1)
+quick = settings(derandomize=True, deadline=None, max_examples=15)
+SHAPE = (23, 26)
+
+
+def dense_stamps(spline, xs, ys, mask):
+    rows, columns = np.nonzero(mask)
+    half = spline.shape[1] // 2
+    out = np.zeros((len(xs), len(rows)))
+    for node, sample in np.ndindex(xs.shape):
+        where = [rows - ys[node, sample] + half, columns - xs[node, sample] + half]
+        coefficients = spline[min(node, len(spline) - 1)]
+        out[node] += ndimage.map_coordinates(
+            coefficients, where, order=5, prefilter=False, mode="grid-constant"
+        )
+    return out / xs.shape[1]
+
+
+def case(seed):
+    rng = np.random.default_rng(seed)
+    nodes, samples = rng.integers(1, 22), rng.integers(1, 4)
+    spline = rng.normal(size=(rng.choice([1, nodes]), *[rng.choice([5, 9, 13])] * 2))
+    # Some tracks leave the frame.
+    xs, ys = rng.uniform(-12, 38, (2, nodes, samples))
+    return rng, spline, xs, ys, rng.random(SHAPE) < 0.8
+
+
+@quick
+@given(seeds)
+def test_render_equals_spline_interpolation(seed):
+    _, spline, xs, ys, mask = case(seed)
+    out = np.zeros((len(xs), mask.sum()))
+    kernels.render(spline, xs, ys, Pixels.of(mask).index, out)
+    np.testing.assert_allclose(out, dense_stamps(spline, xs, ys, mask), atol=1e-12)
+
+
+@quick
+@given(seeds)
+def test_correlate_is_the_adjoint_of_render_with_its_slopes(seed):
+    rng, spline, xs, ys, mask = case(seed)
+    scores = rng.normal(size=(len(xs), mask.sum()))
+    star = 11.0 + 9.0j
+    points = (xs + 1j * ys)[..., None] + rng.uniform(-3, 3, 3) + 1j * rng.uniform(-3, 3, 3)
+    with_star = np.concatenate([points, np.full((*xs.shape, 1), star)], axis=-1).reshape(-1, 4)
+    out = np.zeros((3, 3))
+    arguments = with_star.real.copy(), with_star.imag.copy(), xs.shape[1], Pixels.of(mask).index
+    kernels.correlate(spline, *arguments, scores, out)
+
+    def dense(where):
+        return np.vdot(dense_stamps(spline, where.real, where.imag, mask), scores) * xs.shape[1]
+
+    for source in range(3):
+        here = points[..., source]
+        outward = 1e-5 * (here - star) / abs(here - star)
+        slopes = [(dense(here + step) - dense(here - step)) / 2e-5 for step in (outward, 1j * outward)]
+        np.testing.assert_allclose(out[source], [dense(here), *slopes], atol=1e-7)
+
+
+@quick
+@given(seeds)
+def test_locate_rotates_against_the_angle(seed):
+    rng = np.random.default_rng(seed)
+    angles, centers, positions = rng.normal(size=(5, 2)), rng.normal(size=(5, 2)), rng.normal(size=(3, 2))
+    xs, ys = np.empty((2, 5, 2, 3))
+    kernels.locate(angles, centers, np.array([1.1, 0.9]), positions, xs, ys)
+    turned = np.exp(-1j * angles)[..., None] * (positions @ (1, 1j))
+    np.testing.assert_allclose(xs, centers[:, 0, None, None] + 1.1 * turned.real)
+    np.testing.assert_allclose(ys, centers[:, 1, None, None] + 0.9 * turned.imag)
+
+
+@quick
+@given(seeds, st.floats(0.5, 9))
+def test_cover_marks_discs(seed, radius):
+    xs, ys = np.random.default_rng(seed).uniform(-12, 38, (2, 6))
+    mask = np.zeros(SHAPE, bool)
+    kernels.cover(xs, ys, radius, mask)
+    rows, columns = np.indices(SHAPE)
+    squares = (columns[..., None] - np.rint(xs)) ** 2 + (rows[..., None] - np.rint(ys)) ** 2
+    np.testing.assert_array_equal(mask, (squares <= radius * radius).any(axis=-1))
+
+
+@quick
+@given(seeds)
+def test_convolve_equals_scipy(seed):
+    rng = np.random.default_rng(seed)
+    source, target = rng.random((2, *SHAPE)) < 0.7
+    cube, taps = rng.normal(size=(*SHAPE, 11)) * source[..., None], rng.normal(size=(5, 5)).clip(0)
+    found = filter_curves(cube[source], Pixels.of(source), Pixels.of(target), taps)
+    np.testing.assert_allclose(found, signal.convolve(cube, taps[..., None], "same")[target], atol=1e-12)
+
+
+@quick
+@given(seeds, st.integers(1, 20))
+def test_decompositions_equal_numpy(seed, size):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(size, 3 * size))
+    matrix, vector = root @ root.T, rng.normal(size=(1, size))
+    np.testing.assert_allclose(
+        inverse_cholesky(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-10
+    )
+    values, vectors = leading_eigenvectors(matrix, (size + 1) // 2, np.dtype(float))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][: len(values)])
+    np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-9)
+    packed, solved = matrix[np.tril_indices(size)][None].copy(), vector.copy()
+    noise._factorize(packed, size, 0.0)
+    noise._solve(packed, solved)
+    np.testing.assert_allclose(solved[0], np.linalg.solve(matrix, vector[0]), atol=1e-10)
+
+
+def test_roughness_and_spikes_equal_their_dense_forms():
+    frames = np.random.default_rng(0).normal(size=(30, *SHAPE)).astype(np.float32)
+    frames[4, 8, 9] += 40
+    frames[9] += 300 * gaussian(SHAPE, 15, 12)
+    measured = np.pad(np.ones(np.subtract(SHAPE, 2), bool), 1)
+    by_pixel, by_frame = np.zeros(SHAPE, np.float32), np.zeros(30, np.float32)
+    cleaning._measure_roughness(frames, measured, by_pixel, by_frame)
+    steps = ndimage.convolve(frames, [[[0, -0.25, 0], [-0.25, 1, -0.25], [0, -0.25, 0]]])
+    np.testing.assert_allclose(by_pixel, abs(steps).mean(axis=0) * measured, rtol=1e-4)
+    np.testing.assert_allclose(
+        by_frame, (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1), rtol=1e-4
+    )
+
+    spikes = np.zeros(frames.shape, bool)
+    cleaning._mark_spikes(frames, measured, by_pixel, by_frame, 0.35, spikes)
+    high = abs(steps) > 7 * np.sqrt(np.pi / 2) * by_frame.clip(1)[:, None, None] * by_pixel
+    around = np.stack([np.roll(frames, (j, i), (1, 2)) for j in (-1, 0, 1) for i in (-1, 0, 1)])
+    sharp = (around / frames < 0.35).sum(axis=0) >= 5
+    np.testing.assert_array_equal(spikes, high & sharp & measured & (frames / steps > 0.5))
+    assert np.argwhere(spikes).tolist() == [[4, 8, 9]]
+
+
+@pytest.mark.parametrize(("fwhm", "tolerance"), [(2.5, 6e-3), (4.0, 2e-4)])
+def test_a_shifted_psf_keeps_its_flux_and_its_sharpness(fwhm, tolerance):
+    psf = gaussian((21, 21), 10, 10, fwhm)
+    out, index = np.zeros((1, 41 * 41)), np.arange(41 * 41, dtype=np.int32).reshape(41, 41)
+    kernels.render(
+        spline_coefficients(psf[None], np.dtype(float)), np.array([[20.5]]), np.array([[19.3]]), index, out
+    )
+    assert out.sum() == pytest.approx(psf.sum(), rel=1e-4)
+    np.testing.assert_allclose(out.reshape(41, 41), gaussian((41, 41), 20.5, 19.3, fwhm), atol=tolerance)

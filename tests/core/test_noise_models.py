@@ -1,0 +1,156 @@
+"""The fast noise models against the paper's equations and against dense Gaussian densities."""
+
+import numpy as np
+import pytest
+from scipy import linalg, signal, stats
+from skies import zone_at
+
+import trapfit
+from trapfit._inference.table import Grid, Table
+from trapfit._model.forward import Pixels, Planet, Track
+from trapfit._model.spatial import whitening_filter
+
+POSITION = np.array([7.3, -5.6])
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return trapfit.simulate(
+        n_frames=24, size=51, fwhm_px=3.0, seed=3, uneven_noise=0.5, planets=[(7, -6, 1e-3)]
+    )
+
+
+def on_frames(zone, noise):
+    return noise.matcher(Track.of_frames(zone.channel, 20))
+
+
+def literal_design(zone):
+    """Equation 13, less the planet: principal components of the median-centred references, and a constant."""
+    references = zone.channel.frames[:, zone.select(POSITION[None]).references].astype(float)
+    sigma = zone._frame_sigma[:, None]
+    components = np.linalg.svd((references - np.median(references, axis=0)) / sigma, full_matrices=False)[0]
+    return np.column_stack([sigma * components[:, : round(0.3 * len(references))], np.ones(len(references))])
+
+
+def sample_variances(zone, noise):
+    rows = zone.pixels.index[noise.pixels.ys, noise.pixels.xs]
+    variance = 1.0 if zone.channel.variance is None else zone.variances()[:, rows]
+    with np.errstate(divide="ignore"):
+        return np.ones((len(zone.channel.frames), 1)) * variance / noise.precision
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_search_equals_a_solve_for_each_pixel(simulation, weighted):
+    zone = zone_at(simulation.observation(variance=weighted), POSITION, model="temporal")
+    noise = zone.noise(POSITION[None])
+    matcher = on_frames(zone, noise)
+    planet, data, design = matcher.planet.stamps(POSITION), zone.curves(noise.pixels), literal_design(zone)
+    contrasts, variances = [], []
+    for s, d, variance in zip(planet.T, data.T, sample_variances(zone, noise).T, strict=True):
+        if np.isfinite(variance).any() and s.any():
+            full = np.column_stack([design, s / np.linalg.norm(s)])
+            covariance = np.linalg.inv(full.T @ (full / variance[:, None]))  # equation 14
+            contrasts.append((covariance @ full.T @ (d / variance))[-1] / np.linalg.norm(s))
+            variances.append(covariance[-1, -1] / (s @ s))  # equation 15
+    weights = 1 / np.array(variances)  # equation 16
+    a, b = matcher.information(POSITION), matcher.planet.correlate(matcher.scores, POSITION[None])[0, 0]
+    assert b / a == pytest.approx(weights @ contrasts / weights.sum(), rel=1e-6)
+    assert a**-0.5 == pytest.approx(weights.sum() ** -0.5, rel=1e-6)
+
+
+def test_a_pixel_with_an_odd_median_residual_is_clipped(simulation):
+    zone = zone_at(simulation.observation(), POSITION, model="temporal")
+    zone.settings = type(zone.settings)(model="temporal", fraction=0.05)
+    before = zone.noise(POSITION[None])
+    victim = int(np.flatnonzero(before.precision)[0])
+    row = zone.pixels.index[before.pixels.ys[victim], before.pixels.xs[victim]]
+    zone.light_curves[row, ::3] += 1000
+    after = zone.noise(POSITION[None])
+    assert after.precision[victim] == 0
+    assert np.mean(after.precision == 0) < 0.05
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_temporal_likelihood_equals_a_dense_gaussian(simulation, weighted):
+    zone = zone_at(simulation.observation(variance=weighted), POSITION, model="temporal")
+    noise = zone.noise(POSITION[None])
+    matcher = on_frames(zone, noise)
+    # With flat priors on the coefficients, the density is that of what the design cannot fit.
+    rest = linalg.null_space(literal_design(zone).T)
+    a, b = matcher.fit(POSITION)
+    for contrast in (0, 7e-4):
+        residual = zone.curves(noise.pixels) - contrast * matcher.planet.stamps(POSITION)
+        dense = sum(
+            stats.multivariate_normal(cov=rest.T * variance @ rest).logpdf(rest.T @ curve)
+            for curve, variance in zip(residual.T, sample_variances(zone, noise).T, strict=True)
+            if np.isfinite(variance).all()
+        )
+        assert noise.ln_density() + contrast * b - contrast**2 * a / 2 == pytest.approx(dense, rel=1e-6)
+
+
+def test_the_spatiotemporal_likelihood_equals_a_dense_gaussian():
+    simulation = trapfit.simulate(n_frames=9, size=51, fwhm_px=3.0, seed=3, planets=[(7, -6, 1e-3)])
+    zone = zone_at(simulation.observation(), POSITION)
+    noise = zone.noise(POSITION[None])
+    matcher, fitted = on_frames(zone, noise), (slice(None), noise.pixels.ys, noise.pixels.xs)
+    data = signal.convolve(zone.channel.frames.astype(float), zone.taps[None], "same")[fitted]
+    in_time = zone.covariance(zone.select(POSITION[None]).references, POSITION[None])
+    density = stats.multivariate_normal(cov=np.kron(in_time, np.diag(1 / noise.precision)))
+    a, b = matcher.fit(POSITION)
+    assert b / np.sqrt(a) > 5
+    for contrast in (0, 7e-4):
+        residual = zone.modes.T @ (data - contrast * matcher.planet.stamps(POSITION))
+        fast = noise.ln_density() + contrast * b - contrast**2 * a / 2
+        assert fast == pytest.approx(density.logpdf(residual.ravel()), rel=1e-6)
+
+
+def test_few_nodes_reproduce_every_frame():
+    observation = trapfit.simulate(n_frames=200, size=51, seed=1, smearing=1.0, fading=0.5).observation()
+    zone = zone_at(observation, POSITION)
+    every = Track.of_frames(zone.channel, 20)
+    assert len(zone.track.centers) < 30
+    few, full = (t.mixing @ Planet(t, zone.spline, zone.pixels).stamps(POSITION) for t in (zone.track, every))
+    assert np.linalg.norm(few - full) < 5e-3 * np.linalg.norm(full)
+
+
+def test_the_table_interpolates_the_direct_likelihood(simulation):
+    zone = zone_at(simulation.observation(), POSITION)
+    matcher = zone.noise(POSITION[None]).matcher(zone.track)
+    table = Table.of_residual(Grid(POSITION[None], 2.4), matcher)
+    a, b = matcher.fit(np.array([7.0, -6.0]))
+    peak = b * b / a / 2
+    for offset in np.random.default_rng(0).uniform(-1, 1, (5, 2)):
+        a, b = matcher.fit(POSITION + offset)
+        tabulated = table.ln_ratio((POSITION + offset)[None], np.array([b / a]))
+        assert tabulated == pytest.approx(b * b / a / 2, abs=2e-3 * peak)
+
+
+def test_the_spatial_filter_whitens_correlated_noise():
+    rng, pixels = np.random.default_rng(0), Pixels.of(np.ones((60, 60), bool))
+    kernel = np.outer(*[signal.windows.gaussian(9, 1.2)] * 2)[..., None]
+    cube = signal.convolve(rng.normal(size=(60, 60, 12)), kernel, "same") + 0.5 * rng.normal(
+        size=(60, 60, 12)
+    )
+    taps = whitening_filter(cube.reshape(3600, -1), pixels, np.ones(3600, bool), 4.0)
+    white = signal.convolve(cube, taps[..., None], "valid")
+
+    def neighbours(values):
+        return np.mean(values[1:] * values[:-1]) / np.mean(values**2)
+
+    assert neighbours(cube) > 0.7
+    assert abs(neighbours(white)) < 0.05
+
+
+def test_single_precision_gives_the_same_fit(simulation):
+    for model in ("temporal", "spatiotemporal"):
+        double = zone_at(simulation.observation(), POSITION, model=model)
+        single = type(double)(double.data, double.settings, double.span_px)
+        fits = [zone.noise(POSITION[None]).matcher(zone.track).fit(POSITION) for zone in (single, double)]
+        np.testing.assert_allclose(*fits, rtol=1e-3)
+
+
+def test_an_updated_gram_matrix_equals_a_fresh_one(simulation):
+    moved, fresh = (zone_at(simulation.observation(), POSITION, model="temporal") for _ in range(2))
+    for step in np.linspace(3, 0, 7):
+        walked = moved.noise((POSITION + step * np.array([0.6, 0.8]))[None])
+    np.testing.assert_allclose(walked.residual, fresh.noise(POSITION[None]).residual, atol=1e-7)
