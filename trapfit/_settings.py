@@ -19,7 +19,7 @@ class ReferenceGeometry:
     ----------
     exclusion_px : float, optional
         Pixels within this distance of the planet's track are fitted, and are never references.
-        By default it reaches past the first Airy ring.
+        By default 1.5 FWHM, and 2.2 for ``temporal``.
     annulus_px : float, optional
         Width of the annulus of references at the planet's separation. By default it suits the model.
     neighbours_px : float, optional

@@ -1,12 +1,14 @@
 """What the benchmarks share: planet-free sequences, and planets injected without trapfit's forward model."""
 
 import os
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from tqdm import tqdm
 
 import trapfit
 
@@ -80,3 +82,9 @@ def at(image, x, y):
 
 def polar(separation, azimuth):
     return separation * np.cos(azimuth), separation * np.sin(azimuth)
+
+
+def in_processes(function, items):
+    """The function's results, with a process for each core. The function should use one thread."""
+    with ProcessPoolExecutor() as pool:
+        return list(tqdm(pool.map(function, items), total=len(items), disable=None))

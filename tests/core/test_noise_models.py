@@ -53,7 +53,10 @@ def test_the_search_equals_a_solve_for_each_pixel(simulation, weighted):
             contrasts.append((covariance @ full.T @ (d / variance))[-1] / np.linalg.norm(s))
             variances.append(covariance[-1, -1] / (s @ s))  # equation 15
     weights = 1 / np.array(variances)  # equation 16
-    a, b = matcher.information(POSITION), matcher.planet.correlate(matcher.scores, POSITION[None])[0, 0]
+    a, b = (
+        matcher.information(POSITION[None])[0],
+        matcher.planet.correlate(matcher.scores, POSITION[None])[0, 0],
+    )
     assert b / a == pytest.approx(weights @ contrasts / weights.sum(), rel=1e-6)
     assert a**-0.5 == pytest.approx(weights.sum() ** -0.5, rel=1e-6)
 
@@ -94,7 +97,7 @@ def test_the_spatiotemporal_likelihood_equals_a_dense_gaussian():
     noise = zone.noise(POSITION[None])
     matcher, fitted = on_frames(zone, noise), (slice(None), noise.pixels.ys, noise.pixels.xs)
     data = signal.convolve(zone.channel.frames.astype(float), zone.taps[None], "same")[fitted]
-    in_time = zone.covariance(zone.select(POSITION[None]).references, POSITION[None])
+    in_time = zone.covariance(zone.select(POSITION[None]), POSITION[None])
     density = stats.multivariate_normal(cov=np.kron(in_time, np.diag(1 / noise.precision)))
     a, b = matcher.fit(POSITION)
     assert b / np.sqrt(a) > 5

@@ -119,6 +119,18 @@ class Planet:
         kernels.render(self.spline, xs[..., 0], ys[..., 0], self.pixels.index, out)
         return out
 
+    def stamps_of_each(self, positions: Array) -> Array:
+        """The stamps (position, node, pixel) of several planets."""
+        if len(self.spline) > 1:
+            return np.array([self.stamps(position) for position in positions])
+        xs, ys = (
+            np.moveaxis(values, 2, 0).reshape(-1, values.shape[1]).copy()
+            for values in self.track.locate(positions)
+        )
+        out = np.zeros((len(xs), len(self.pixels)), self.spline.dtype)
+        kernels.render(self.spline, xs, ys, self.pixels.index, out)
+        return out.reshape(len(positions), -1, len(self.pixels))
+
     def correlate(self, scores: Array, positions: Array) -> Array:
         """``sum(stamps * scores)`` and its radial and tangential slopes, (position, 3)."""
         xs, ys = self.track.locate(np.concatenate([positions, [(0.0, 0.0)]]))

@@ -51,6 +51,12 @@ def _add_taps(
 
 
 @kernel
+def _add_tap(source: Array, start: int, weight: float, out: Array, at: int, count: int) -> None:
+    for i in range(np.uint64(count)):
+        out[np.uint64(at) + i] += weight * source[np.uint64(start) + i]
+
+
+@kernel
 def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: Array, ys: Array) -> None:
     """Detector ``xs, ys`` (node, sample, position) of sky offsets (position, 2), at angles in radians."""
     for node in range(angles.shape[0]):
@@ -219,25 +225,60 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
 @kernel
 def convolve(curves: Array, index: Array, ys: Array, xs: Array, taps: Array, out: Array) -> None:
     """Filter light curves (pixel, time) with the square ``taps``, at the pixels ``ys, xs``, into ``out``."""
-    half = taps.shape[0] // 2
-    rows, weights = np.empty(taps.size + TAPS, np.uint64), np.empty(taps.size + TAPS, curves.dtype)
-    for pixel in range(np.uint64(ys.size)):
-        count = 0
-        for y in range(max(0, ys[pixel] - half), min(index.shape[0], ys[pixel] + half + 1)):
-            for x in range(max(0, xs[pixel] - half), min(index.shape[1], xs[pixel] + half + 1)):
-                row = index[np.uint64(y), np.uint64(x)]
-                rows[np.uint64(count)] = row
-                weights[np.uint64(count)] = tap = taps[
-                    np.uint64(ys[pixel] - y + half), np.uint64(xs[pixel] - x + half)
-                ]
-                count += (row >= 0) & (tap != 0)
-        # Six neighbours at a time, so that the sum is loaded and stored a sixth as often.
-        for k in range(count, count + TAPS):
-            rows[k], weights[k] = 0, 0
-        for k in range(0, count, TAPS):
-            r0, r1, r2, r3, r4, r5 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3], rows[k + 4], rows[k + 5]
-            w0, w1, w2 = weights[k], weights[k + 1], weights[k + 2]
-            w3, w4, w5 = weights[k + 3], weights[k + 4], weights[k + 5]
-            for t in range(np.uint64(out.shape[1])):
-                low = w0 * curves[r0, t] + w1 * curves[r1, t] + w2 * curves[r2, t]
-                out[pixel, t] += low + w3 * curves[r3, t] + w4 * curves[r4, t] + w5 * curves[r5, t]
+    size, half, times = len(taps), len(taps) // 2, curves.shape[1]
+    source, total = curves.reshape(-1), out.reshape(-1)
+    # Taps in the order of the pixels that they meet, and the extent of each row of them.
+    flipped, extents = np.zeros((size, size), curves.dtype), np.zeros((size, 2), np.int64)
+    for j in range(size):
+        extents[j, 0] = size
+        for i in range(size):
+            flipped[j, i] = taps[size - 1 - j, size - 1 - i]
+            if flipped[j, i] != 0:
+                extents[j, 0], extents[j, 1] = min(extents[j, 0], i), i + 1
+    weights, start = flipped.reshape(-1), np.int64(0)
+    while start < len(ys):
+        run = 1
+        while (
+            run < _LANES
+            and start + run < len(ys)
+            and ys[start + run] == ys[start]
+            and xs[start + run] == xs[start] + run
+        ):
+            run += 1
+        for j in range(max(0, half - ys[start]), min(size, len(index) + half - ys[start])):
+            row, left, (first, last) = (
+                index[ys[start] + j - half],
+                xs[start] - half,
+                (extents[j, 0], extents[j, 1]),
+            )
+            low, high = left + first, left + last + run - 2
+            if 0 <= low <= high < len(row) and row[low] >= 0 and row[high] - row[low] == high - low:
+                # Neighbours in a row are neighbours in memory, so a whole run of pixels is one flat loop.
+                origin = (row[low] - first) * times
+                while first + TAPS <= last:
+                    _add_taps(
+                        source,
+                        origin + first * times,
+                        times,
+                        weights,
+                        j * size + first,
+                        total,
+                        start * times,
+                        run * times,
+                    )
+                    first += TAPS
+                for i in range(first, last):
+                    _add_tap(source, origin + i * times, flipped[j, i], total, start * times, run * times)
+                continue
+            for pixel in range(run):
+                for i in range(max(first, -left - pixel), min(last, len(row) - left - pixel)):
+                    if row[left + pixel + i] >= 0:
+                        _add_tap(
+                            source,
+                            row[left + pixel + i] * times,
+                            flipped[j, i],
+                            total,
+                            (start + pixel) * times,
+                            times,
+                        )
+        start += run

@@ -15,6 +15,7 @@ from .forward import Pixels, Planet, Track
 # A pixel's noise level leans on its neighbours' as much as on this many frames of its own.
 _NEIGHBOUR_FRAMES = 4
 _CLIP_SIGMA = 3.0
+_BATCH_VALUES = 200_000  # what the second-level cache holds
 MAD_TO_SIGMA = 1.4826
 
 Weigh = Callable[[Array], Array]
@@ -29,7 +30,7 @@ class Matcher:
     scores : (node, pixel) array
         ``W d``, so that ``b = sum(stamps * scores)``.
     weigh : callable
-        From stamps ``s`` to ``W s``, so that ``a = sum(stamps * weigh(stamps))``.
+        From stamps ``s`` (..., node, pixel) to ``W s``, so that ``a = sum(stamps * weigh(stamps))``.
     """
 
     planet: Planet
@@ -45,10 +46,16 @@ class Matcher:
         stamps = self.planet.stamps(position)
         return max(float(np.vdot(stamps, self.weigh(stamps))), 1e-30), float(np.vdot(stamps, self.scores))
 
-    def information(self, position: Array) -> float:
-        """``a`` at one position."""
-        stamps = self.planet.stamps(position)
-        return float(np.vdot(stamps, self.weigh(stamps)))
+    def information(self, positions: Array) -> Array:
+        """``a`` at each of a few positions (n, 2)."""
+        size = max(1, _BATCH_VALUES // self.scores.size)
+        parts = []
+        for start in range(0, len(positions), size):
+            stamps = self.planet.stamps_of_each(positions[start : start + size])
+            parts.append(
+                np.vecdot(stamps.reshape(len(stamps), -1), self.weigh(stamps).reshape(len(stamps), -1))
+            )
+        return np.maximum(np.concatenate(parts, dtype=float), 1e-30)
 
 
 class Noise(ABC):
@@ -142,6 +149,8 @@ class WeightedNoise(Noise):
         mixing = mixing.astype(self._basis.dtype)
 
         def weigh(stamps: Array) -> Array:
+            if stamps.ndim > 2:
+                return np.array([weigh(each) for each in stamps])
             return (mixing.T @ (self._detrend(stamps.T @ mixing.T) * self._weights).T) * self.precision
 
         return (mixing.T @ (self.residual * np.sqrt(self._weights)).T) * self.precision, weigh

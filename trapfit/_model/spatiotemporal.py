@@ -13,15 +13,16 @@ from .noise import Noise, SeparableNoise
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .symmetric import inverse_cholesky
 from .weights import frame_levels
-from .zone import Widths, Zone, orthonormal, separations, trends
+from .zone import Selection, Widths, Zone, orthonormal, separations, trends
 
 # Beside the slow modes that can hold a planet, this many of the strongest other modes are kept. The rest
 # tell nothing of a planet, and estimating their covariance would only add noise.
 _NUISANCE_MODES = 100
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
-_TWIN_WEIGHT = 10.0
+_TWIN_WEIGHT = 12.0
 _MATCHED_REACH_FWHM = 1.7
 _STAMP_FWHM = 2.6
+_INJECTED_FWHM = 4.0
 _EXCESS_SMOOTHING_FWHM = 0.4
 _FLOORS = np.logspace(-2, 1.5, 15)
 
@@ -54,10 +55,10 @@ class SpatiotemporalZone(Zone):
 
     @staticmethod
     def _usual_widths(fwhm_px: float) -> Widths:
-        return Widths(exclusion=1.7 * fwhm_px, annulus=2 * fwhm_px, neighbours=fwhm_px)
+        return Widths(exclusion=1.5 * fwhm_px, annulus=2 * fwhm_px, neighbours=fwhm_px)
 
     def _mirror_radius(self) -> float:
-        return self.channel.fwhm_px / 2
+        return self.channel.fwhm_px / 3
 
     def _prepare(self) -> None:
         fwhm = self.channel.fwhm_px
@@ -90,7 +91,7 @@ class SpatiotemporalZone(Zone):
         selection = self.select(positions)
         if selection is None:
             return None
-        whitener = inverse_cholesky(self.covariance(selection.references, positions, flexibility))
+        whitener = inverse_cholesky(self.covariance(selection, positions, flexibility))
         ln_determinant = -2 * float(np.log(np.diag(whitener)).sum())
         whitener = whitener.astype(self.dtype)
         fitted = selection.fitted
@@ -105,12 +106,13 @@ class SpatiotemporalZone(Zone):
             excess=self.excess[rows],
         )
 
-    def covariance(self, references: Array, positions: Array, flexibility: float = 1.0) -> Array:
+    def covariance(self, selection: Selection, positions: Array, flexibility: float = 1.0) -> Array:
         """The prior covariance (mode, mode) of the systematics, floor included."""
-        groups = [(self.teachers[self.pixels.index[references]], 1.0)]
-        if self.settings.geometry.mirror:
-            twins = references & self.track.footprint(-positions, self._mirror_radius())
-            groups.append((self.teachers[self.pixels.index[twins]], _TWIN_WEIGHT))
+        twins = selection.references & selection.mirrored
+        groups = [
+            (self.teachers[self.pixels.index[mask]], weight)
+            for mask, weight in ((selection.references, 1.0), (twins, _TWIN_WEIGHT))
+        ]
         if self.partner is not None:
             rows = self._partner_pixels.index[self.moved_speckles(positions)]
             groups.append((self._partner_teachers[rows[rows >= 0]], _TWIN_WEIGHT))
@@ -137,9 +139,11 @@ class SpatiotemporalZone(Zone):
 
     @cached_property
     def _whole_splines(self) -> list[Array]:
-        """The uncut PSF, as the fitted data and as the teachers see it."""
+        """The PSF with its wings, as the fitted data and as the teachers see it."""
         return [
-            spline_coefficients(filter_images(self.channel.psf, taps), self.dtype)
+            spline_coefficients(
+                filter_images(self.channel.psf, taps), self.dtype, _INJECTED_FWHM * self.channel.fwhm_px
+            )
             for taps in (self.taps, self._matched)
         ]
 

@@ -30,10 +30,11 @@ class Widths:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The pixels of one noise model: those fitted, and the mask (y, x) of the references."""
+    """The pixels of one noise model: those fitted, and masks (y, x) of the references and of the mirrored track."""
 
     fitted: Pixels
     references: Array
+    mirrored: Array
 
 
 class Zone(ABC):
@@ -93,15 +94,17 @@ class Zone(ABC):
         fitted = self.track.footprint(positions, widths.exclusion)
         references = self.track.footprint(positions, widths.exclusion + widths.neighbours)
         references |= np.abs(self.separation - np.rint(np.hypot(*positions.T).mean())) <= widths.annulus / 2
+        mirrored = np.zeros_like(fitted)
         if self.settings.geometry.mirror:
-            references |= self.track.footprint(-positions, self._mirror_radius())
+            mirrored = self.track.footprint(-positions, self._mirror_radius())
+        references |= mirrored
         references &= self.available & ~fitted
         if np.count_nonzero(references) < FEWEST_REFERENCES:
             references = self.available & ~fitted
         fitted &= self.available
         if min(np.count_nonzero(references), np.count_nonzero(fitted)) < FEWEST_REFERENCES:
             return None
-        return Selection(Pixels.of(fitted), references)
+        return Selection(Pixels.of(fitted), references, mirrored)
 
     def moved_speckles(self, positions: Array) -> Array:
         """Mask of the partner's pixels that hold the track's speckles, but not the planet."""

@@ -7,6 +7,7 @@ multiplied by the measured response, so that ``b / a`` recovers a faint planet w
 
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from tqdm import tqdm
@@ -16,6 +17,7 @@ from .._model.cleaning import CleanChannel
 from .._model.forward import Track, throughput
 from .._model.noise import Matcher, Noise
 from .._model.threads import in_threads, single_threaded_blas
+from .._model.zone import Zone, wander_px
 from .._results.search import Source
 from .._settings import Settings
 from .._types import Array, Position
@@ -106,8 +108,9 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
         zone = scene.zone(job.channel, job.sources, layout.span(task[0]), data)
         tracks = zone.track, zone.track.reversed()
         responses = [measure_response(zone, layout, fraction) for fraction in job.fractions]
+        whole = _is_whole(zone)
         for tile in task[1]:
-            seen = tile[_covered(zone.track, data, positions[tile])]
+            seen = tile if whole else tile[_covered(zone.track, data, positions[tile])]
             for variant, noise in enumerate(zone.noises(positions[seen], job.fractions) if len(seen) else ()):
                 kept = responses[variant](layout.separation.ravel()[seen])
                 out[variant][..., seen] = _tile_values(noise, tracks, positions[seen], kept)
@@ -132,6 +135,12 @@ def _wanted(scene: Scene, near: Sequence[Position]) -> Array:
     return layout.searched & scene.tracks_meet(points[..., None], others, _NEAR_FWHM).any(axis=-1)
 
 
+def _is_whole(zone: Zone) -> bool:
+    """Whether every track of the zone lies on pixels with data."""
+    ring = zone.ring(1 + wander_px(zone.data, zone.span_px[1]))
+    return bool(zone.data.covered[ring].all() and not (ring[[0, -1]].any() or ring[:, [0, -1]].any()))
+
+
 def _covered(track: Track, data: CleanChannel, positions: Array) -> Array:
     """Which positions spend enough of their track on pixels with data."""
     xs, ys = (np.rint(values[:, 0]).astype(int) + 1 for values in track.locate(positions))
@@ -147,7 +156,7 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array, re
     backward = forward.along(tracks[1])
     a = information(forward, positions)
     middle = len(positions) // 2
-    a_reversed = a * backward.information(positions[middle]) / a[middle]
+    a_reversed = a * backward.information(positions[[middle]]) / a[middle]
     transmission = throughput(tracks[0].channel, np.hypot(*positions.T))
     values = np.empty((2, 5, len(positions)))
     for direction, (matcher, own_a) in enumerate(((forward, a), (backward, a_reversed))):
@@ -161,7 +170,7 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array, re
 def information(matcher: Matcher, positions: Array) -> Array:
     """``a`` at neighbouring positions. Its logarithm is smooth, and is interpolated from a few of them."""
     if len(positions) <= 2 * len(_STENCIL) // 3:
-        return np.array([max(matcher.information(position), 1e-30) for position in positions])
+        return matcher.information(positions)
     points = positions @ (1, 1j)
     middle = points.sum() / abs(points.sum())
     polar = np.array([np.abs(points), np.angle(points / middle)])
@@ -175,9 +184,16 @@ def information(matcher: Matcher, positions: Array) -> Array:
     stencil = _STENCIL if short else _STENCIL[:5]
     r, phi = center + reach * stencil.T
     nodes = np.maximum(r, 0.1) * np.exp(1j * phi) * middle
-    ln_a = np.log([max(matcher.information(node), 1e-30) for node in nodes.view(float).reshape(-1, 2)])
-    terms = _quadratic_terms((polar - center) / reach)[: len(stencil)]
-    return np.exp(np.linalg.solve(_quadratic_terms(stencil.T)[: len(stencil)].T, ln_a) @ terms)
+    ln_a = np.log(matcher.information(nodes.view(float).reshape(-1, 2)))
+    return np.exp(
+        _interpolator(len(stencil)) @ ln_a @ _quadratic_terms((polar - center) / reach)[: len(stencil)]
+    )
+
+
+@cache
+def _interpolator(count: int) -> Array:
+    """From values at the first points of the stencil to the coefficients of as many terms."""
+    return np.linalg.inv(_quadratic_terms(_STENCIL[:count].T)[:count].T)
 
 
 def _quadratic_terms(points: Array) -> Array:

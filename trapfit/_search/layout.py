@@ -59,9 +59,8 @@ class Layout:
         if self.settings.exact:
             return 0.0, 0.0
         if self.settings.model == "temporal":
-            side = max(separation_px / 4 - self.fwhm_px / 4, self.fwhm_px / 3)
-            return min(side, 1.5 * self.fwhm_px), side
-        return max(0.7 * self.fwhm_px, separation_px / 6), max(0.7 * self.fwhm_px, separation_px / 3)
+            return max(self.fwhm_px / 3, separation_px / 8), max(self.fwhm_px / 3, separation_px / 5)
+        return max(0.7 * self.fwhm_px, separation_px / 8), max(0.6 * self.fwhm_px, separation_px / 4)
 
     def tiles(self, zone: int) -> list[Array]:
         """The flat map indices of each tile of a zone, with neighbouring tiles in succession."""

@@ -16,6 +16,7 @@ from .layout import Layout
 
 _PROBE_SIGMA = 2.0
 _AZIMUTHS = np.array([(0.3, 3.9), (2.1, 5.4)])
+_STEADY_FROM_FWHM = 3.0
 _LIMITS = (0.5, 1.1)
 
 
@@ -23,8 +24,10 @@ def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[A
     """The response as a function of separation, from probes at two separations."""
     low, high = max(zone.span_px[0], layout.inner_px, 1.0), min(zone.span_px[1], layout.outer_px)
     separations = low + max(high - low, 0) * np.array([0.15, 0.85])
+    # Away from the star the response is near one and hardly varies, so one probe at each separation serves.
+    azimuths_used = _AZIMUTHS if low < _STEADY_FROM_FWHM * layout.fwhm_px else _AZIMUTHS[:, :1]
     found = []
-    for separation, azimuths in zip(separations, _AZIMUTHS, strict=True):
+    for separation, azimuths in zip(separations, azimuths_used, strict=True):
         probes = [
             _probe(zone, layout, separation * np.array([np.cos(a), np.sin(a)]), fraction) for a in azimuths
         ]

@@ -22,7 +22,7 @@ _ZONE_STEPS = (0.03, 0.1, 0.25)
 _WIGGLE_LENGTH = 0.6
 # However well an annulus is measured, a place in it differs by chance, and so does the noise model built
 # there. This many degrees of freedom make the false-alarm probabilities of simulated fields come true.
-_LOCAL_FREEDOM = 50.0
+_LOCAL_FREEDOM = 70.0
 
 
 @dataclass(frozen=True, eq=False)

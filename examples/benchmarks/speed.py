@@ -1,0 +1,218 @@
+"""Time trapfit, as a whole process with a warm compile cache, beside trap-hci 2.2.0 and VIP on the same cores.
+
+    python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python [PART ...]
+
+Run it with nothing else running. Without a peer's interpreter, its lines are left out.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from fields import Field, beta_pic, simulated
+from threadpoolctl import threadpool_limits
+
+import trapfit
+from trapfit._model import kernels
+from trapfit._model.forward import Planet
+from trapfit._search.scene import Scene
+from trapfit._settings import Settings
+
+PEERS = Path(__file__).parent / "peers"
+PLANET = [(17.0, -12.0, 5e-4)]
+TO_45 = ("--inner", 4, "--outer", 45)
+# The peak memory of a child counts its parent's from before the exec, so the child reports its own.
+MEASURED = """
+import atexit, sys
+from trapfit._cli.main import main
+def report():
+    status, io = (dict(line.split(":") for line in open(f"/proc/self/{name}")) for name in ("status", "io"))
+    print(int(status["VmHWM"].split()[0]) * 1024, io["rchar"].strip(), file=sys.stderr)
+atexit.register(report)
+sys.exit(main())
+"""
+
+
+def timed(*words, repeats=3):
+    """The median seconds, the peak bytes and the bytes read of a trapfit command."""
+    runs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as out:
+            command = [sys.executable, "-c", MEASURED, *map(str, words), "--out", out, "--quiet"]
+            start = time.perf_counter()
+            done = subprocess.run(command, check=True, capture_output=True, text=True)
+            runs.append((time.perf_counter() - start, *map(float, done.stderr.split()[-2:])))
+    return np.median(runs, axis=0)
+
+
+def peer(interpreter, script, *words):
+    command = [interpreter, str(PEERS / script), *map(str, words)]
+    return json.loads(
+        subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1]
+    )
+
+
+def trap_hci_seconds(*words):
+    if not ARGUMENTS.trap_hci:
+        return np.nan
+    result = peer(ARGUMENTS.trap_hci, "run_trap_hci.py", *words, "--cores", os.cpu_count())
+    print(f"  trap-hci: {result['positions_done']} positions, {result['busy_cores']:.2f} cores busy")
+    return result["extrapolated_seconds"]
+
+
+def compare(name, seconds, peer_seconds):
+    print(
+        f"{name}: {seconds:.2f} s, peer {peer_seconds:.0f} s, {peer_seconds / seconds:.0f} times", flush=True
+    )
+
+
+def saved(field):
+    return field.save(tempfile.mkdtemp(dir=SCRATCH.name))
+
+
+@cache
+def usual(frames=256, size=127, planet=True):
+    return saved(
+        simulated(11, n_frames=frames, size=size, rotation_deg=50, planets=PLANET if planet else ())[0]
+    )
+
+
+def search():
+    theirs = trap_hci_seconds(*usual(), *TO_45, "--fwhm", 4, "--share", 0.04)
+    compare("detect, 256 x 127 x 127, no planet", timed("detect", *usual(planet=False), *TO_45)[0], theirs)
+    compare("detect, 256 x 127 x 127, one planet", timed("detect", *usual(), *TO_45)[0], theirs)
+    temporal = ("detect", *usual(), *TO_45, "--model", "temporal")
+    compare("the same, temporal", timed(*temporal, repeats=1)[0], theirs)
+    compare("the same, temporal and exact", timed(*temporal, "--exact", repeats=1)[0], theirs)
+
+
+def real():
+    files, reach = saved(beta_pic()), ("--inner", 4, "--outer", 35)
+    theirs = trap_hci_seconds(*files, *reach, "--fwhm", 3.62, "--share", 0.15)
+    compare("detect, beta Pic", timed("detect", *files, *reach)[0], theirs)
+    ours = timed("fit", *files, "--at", 11.7, 11.7, "--pixel-scale", 27.19, "--seed", 1)[0]
+    print(f"fit, beta Pic: {ours:.2f} s")
+    if ARGUMENTS.vip:
+        planet = ("--fwhm", 4.7, "--separation", 16.6, "--pa", 315, "--flux", 550)
+        print(
+            "  one call of VIP's NEGFC likelihood:",
+            peer(ARGUMENTS.vip, "run_vip.py", "negfc", *files, *planet),
+        )
+
+
+def weighted():
+    simulation = trapfit.simulate(n_frames=256, size=127, seed=11, uneven_noise=0.5, planets=PLANET)
+    files = saved(Field(simulation.cube, simulation.angles_deg, simulation.psf, simulation.center))
+    fits.writeto(variance := Path(files[0]).with_name("variance.fits"), simulation.variance)
+    words = (*files, *TO_45, "--variance", variance)
+    theirs = trap_hci_seconds(*words, "--fwhm", 4, "--share", 0.025)
+    compare("detect with variances", timed("detect", *words)[0], theirs)
+    compare("the same, temporal", timed("detect", *words, "--model", "temporal", repeats=1)[0], theirs)
+
+
+def threads():
+    for name, words in (("to 45 px", (*usual(), *TO_45)), ("to 150 px", (*usual(size=331), "--outer", 150))):
+        one, two = (
+            timed("detect", *words, "--threads", count, repeats=1 + 2 * ("45" in name))[0] for count in (1, 2)
+        )
+        print(f"detect {name}: {one:.2f} s on one thread, {two:.2f} s on two, {one / two:.2f} times")
+    observation = trapfit.Observation.from_files(usual()[0], angles=usual()[2], psf=usual()[4])
+    seconds = {}
+    for count in (2, 1, 2, 1, 2):
+        start = time.perf_counter()
+        trapfit.detect(observation, inner_px=4, outer_px=45, threads=count)
+        seconds[count] = min(seconds.get(count, np.inf), time.perf_counter() - start)
+    print(
+        f"  to 45 px without start-up: {seconds[1]:.2f} s and {seconds[2]:.2f} s, {seconds[1] / seconds[2]:.2f} times"
+    )
+
+
+def scaling():
+    short, (long, memory, _) = (
+        timed("detect", *usual(), *TO_45)[0],
+        timed("detect", *usual(2560), *TO_45, repeats=1),
+    )
+    allowed = 4 * 2560 * 127**2 * 4 + 1e9
+    print(
+        f"2560 frames: {long:.1f} s, frames^{np.log10(long / short):.2f}, {memory / 1e9:.2f} of {allowed / 1e9:.2f} GB"
+    )
+    near, far = (
+        timed("detect", *usual(size=331), "--inner", 4, "--outer", r, repeats=1)[0] for r in (45, 150)
+    )
+    print(f"to 150 px: {far:.1f} s, radius^{np.log(far / near) / np.log(150 / 45):.2f}")
+
+    field = simulated(11, n_frames=256, size=127, rotation_deg=50, planets=PLANET)[0]
+    wide = Field(
+        np.pad(field.cube, ((0, 0), (449, 448), (449, 448)), mode="edge"), field.angles, field.psf, (512, 512)
+    )
+    seconds, memory, read = timed("detect", *saved(wide), *TO_45, repeats=1)
+    print(f"256 x 1024 x 1024: {seconds:.1f} s, {memory / 1e9:.2f} GB of memory, {read / 1e9:.2f} GB read")
+
+
+def rate(function, operations):
+    seconds = []
+    for _ in range(20):
+        start = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - start)
+    return operations / min(seconds) / 1e9
+
+
+def hot_kernels():
+    observation = trapfit.Observation.from_files(usual()[0], angles=usual()[2], psf=usual()[4])
+    scene = Scene(observation, Settings(), 1)
+    zone, square = scene.zone(0, [], (36.0, 45.0)), np.ones((1024, 1024), np.float32)
+    positions = scene.layout.positions.reshape(-1, 2)[scene.layout.tiles(4)[0]]
+    matcher = zone.noise(positions).matcher(zone.track)
+    planet: Planet = matcher.planet
+    xs, ys = planet.track.locate(positions)
+    windows = np.sum((np.ptp(np.floor(xs), axis=-1) + 6) * (np.ptp(np.floor(ys), axis=-1) + 6))
+    pixels, taps, out = zone.pixels, zone._matched.astype(np.float32), np.zeros_like(zone.filtered)
+    with threadpool_limits(1):
+        peak = rate(lambda: square @ square.copy(), 2 * 1024**3)
+        rates = {
+            "correlate": rate(
+                lambda: planet.correlate(matcher.scores, positions),
+                2 * windows * np.count_nonzero(planet.spline),
+            ),
+            "convolve": rate(
+                lambda: kernels.convolve(zone.filtered, pixels.index, pixels.ys, pixels.xs, taps, out),
+                2 * out.size * np.count_nonzero(taps),
+            ),
+        }
+    print(f"one core, single precision: matrix product {peak:.0f} GFLOP/s")
+    for name, value in rates.items():
+        print(f"  {name}: {value:.0f} GFLOP/s, {value / peak:.0%} of it")
+    # A cached kernel cannot show its code, so the inner loop is compiled afresh.
+    import numba
+
+    fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels._add_taps.py_func)
+    fresh(square[0], 0, 1, square[1], 0, square[2], 0, 8)
+    code = next(iter(fresh.inspect_asm().values())).splitlines()
+    vector = [line for line in code if "vfmadd" in line and "ps" in line]
+    print(f"  the inner loop has {len(vector)} packed multiply-adds, such as {' '.join(vector[0].split())}")
+
+
+PARTS = {part.__name__: part for part in (search, real, weighted, threads, scaling, hot_kernels)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--trap-hci", metavar="PYTHON")
+    parser.add_argument("--vip", metavar="PYTHON")
+    ARGUMENTS = parser.parse_args()
+    with (SCRATCH := tempfile.TemporaryDirectory()):
+        for options in ((), ("--model", "temporal", "--gain", 1, "--read-noise", 5)):
+            timed(
+                "fit", *usual(16, 51), "--at", 9, 9, "--sampler", "emcee", "--no-figures", *options, repeats=1
+            )
+        for name in ARGUMENTS.parts or PARTS:
+            PARTS[name]()
