@@ -29,8 +29,8 @@ _HOME = {
     "measure_satellite_spots": "_input.spots",
     "run": "_pipeline.run",
     "simulate": "_simulation.sequence",
-    "validate": "_validation.validate",
     "survey": "_survey.survey",
+    "validate": "_validation.validate",
 }
 
 __all__ = ["__version__", *_HOME]

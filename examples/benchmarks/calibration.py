@@ -85,7 +85,8 @@ def report(trials):
                 f"{level:.0%}: {np.round(100 * coverage(rows, level), 1)}" for level in (0.68, 0.95)
             )
             print(
-                f"{name}, {len(rows)} injections. {shares}; median bias {np.median([r['bias'] for r in rows]):+.1%}"
+                f"{name}, {len(rows)} injections. {shares}; "
+                f"median bias {np.median([r['bias'] for r in rows]):+.1%}"
             )
         print(f"  detected at S/N 7: {sum(r['verdict'] == 'detected' for r in seven)} of {len(seven)}")
         bright = [r for r in spread if r["injected_snr"] >= 10]

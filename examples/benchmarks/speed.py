@@ -1,4 +1,4 @@
-"""Time trapfit, as a whole process with a warm compile cache, beside trap-hci 2.2.0 and VIP on the same cores.
+"""Time trapfit, as a whole process with a warm compile cache, beside trap-hci 2.2.0 and VIP.
 
     python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python [PART ...]
 
@@ -131,7 +131,8 @@ def threads():
         trapfit.detect(observation, inner_px=4, outer_px=45, threads=count)
         seconds[count] = min(seconds.get(count, np.inf), time.perf_counter() - start)
     print(
-        f"  to 45 px without start-up: {seconds[1]:.2f} s and {seconds[2]:.2f} s, {seconds[1] / seconds[2]:.2f} times"
+        f"  to 45 px without start-up: {seconds[1]:.2f} s and {seconds[2]:.2f} s, "
+        f"{seconds[1] / seconds[2]:.2f} times"
     )
 
 
@@ -142,7 +143,8 @@ def scaling():
     )
     allowed = 4 * 2560 * 127**2 * 4 + 1e9
     print(
-        f"2560 frames: {long:.1f} s, frames^{np.log10(long / short):.2f}, {memory / 1e9:.2f} of {allowed / 1e9:.2f} GB"
+        f"2560 frames: {long:.1f} s, frames^{np.log10(long / short):.2f}, "
+        f"{memory / 1e9:.2f} of {allowed / 1e9:.2f} GB"
     )
     near, far = (
         timed("detect", *usual(size=331), "--inner", 4, "--outer", r, repeats=1)[0] for r in (45, 150)

@@ -11,7 +11,10 @@ from trapfit import InputError
 from trapfit._inference import samplers
 from trapfit._inference.posterior import Posterior, Quadrature
 from trapfit._inference.priors import HalfCauchy, Prior
-from trapfit._inference.verdict import flags_from, judge
+from trapfit._inference.site import Site
+from trapfit._inference.targets import locate
+from trapfit._inference.verdict import _LIMITS, flags_from, judge
+from trapfit._inference.vetting import examine
 
 PLACE = (-11.3, 8.4)
 
@@ -171,9 +174,9 @@ def test_a_sampler_of_the_wrong_distribution_is_caught(likelihood):
 def test_the_verdict_follows_the_rule(fit):
     values = {each.name: each.value for each in fit.flags}
     clean = flags_from(values)
-    assert [judge(*case, clean)[0] for case in ((-2, 0.5), (0.5, 0.001), (9, 0.1), (9, 0.001), (np.nan, 0))] == [
-        "rejected", "ambiguous", "ambiguous", "detected", "rejected",
-    ]  # fmt: skip
+    assert judge(-2, 0.5, clean)[0] == judge(np.nan, 0, clean)[0] == "rejected"
+    assert judge(0.5, 0.001, clean)[0] == judge(9, 0.1, clean)[0] == "ambiguous"
+    assert judge(9, 0.001, clean)[0] == "detected"
     assert judge(9, 0, flags_from(values | {"few_frames": np.nan}))[0] == "ambiguous"
     assert judge(9, 0, flags_from(values | {"psf_mismatch": 3, "few_nulls": 5}))[0] == "detected"
 
@@ -192,14 +195,12 @@ def test_bad_options_are_named(case, options, words):
         quick(case[0], case[1].candidates[0], **options)
 
 
-def impostor(add):
-    """The fit at the strongest peak, after `add(cube, places, peak)` has spoilt the empty sequence."""
+def spoilt(add):
+    """The empty sequence, after `add(cube, places, peak)`."""
     simulation = empty()[0]
     cube = simulation.cube.copy()
     add(cube, track(simulation.angles_deg, simulation.center, *PLACE), simulation.psf.max())
-    observation = trapfit.Observation(cube, angles=simulation.angles_deg, psf=simulation.psf)
-    search = trapfit.detect(observation, outer_px=OUTER)
-    return trapfit.characterize_all(observation, search.candidates[:2], sampler="emcee", seed=1)
+    return trapfit.Observation(cube, angles=simulation.angles_deg, psf=simulation.psf)
 
 
 def blob(cube, frames, places, height, fwhm=4.0):
@@ -233,22 +234,49 @@ def blur(cube, places, peak):
     blob(cube, range(40), places, 2e-3 * peak, fwhm=8.0)
 
 
-@pytest.mark.parametrize(
-    ("add", "name"),
-    [
-        (hot_pixel, None),
-        (cosmic_ray, None),
-        (flare, "few_frames"),
-        (slow_speckle, "detector_fixed"),
-        (half_a_planet, "halves_differ"),
-        (blur, "not_point_like"),
-    ],
-)
-def test_impostors_are_not_detected(add, name):
-    fits = impostor(add)
+@pytest.mark.parametrize("add", [hot_pixel, cosmic_ray, flare, slow_speckle, half_a_planet, blur])
+def test_impostors_are_not_detected(add):
+    observation = spoilt(add)
+    search = trapfit.detect(observation, outer_px=OUTER)
+    fits = trapfit.characterize_all(
+        observation, search.candidates or [PLACE], search=search, sampler="emcee", seed=1
+    )
     assert all(fit.verdict != "detected" for fit in fits)
-    if name:
+    if name := {half_a_planet: "halves_differ", blur: "not_point_like"}.get(add):
         assert flag(fits[0], name).raised
+
+
+@pytest.mark.parametrize(
+    ("add", "name"), [(flare, "few_frames"), (slow_speckle, "detector_fixed"), (hot_pixel, "few_pixels")]
+)
+def test_a_check_catches_what_the_noise_model_did_not_absorb(add, name):
+    """The noise models usually absorb these, so here the impostor is added after the model is built."""
+    simulation, search = empty()
+    targets = locate(simulation.observation(), [PLACE], search, {"model": "temporal"}, 1, False)
+    site = Site.of(targets.scene, targets.nulls, targets.sources, targets.groups()[0])
+    (patch,) = site.patches
+    extra = np.zeros_like(simulation.cube)
+    add(extra, track(simulation.angles_deg, patch.zone.channel.centers[0], *PLACE), simulation.psf.max())
+    noise = patch.noise
+    noise.residual = (
+        noise.residual
+        + (noise.whitener[0] @ extra[:, noise.pixels.ys, noise.pixels.xs]).T / patch.zone.data.unit
+    )
+    site.patches[0] = replace(patch, matcher=noise.matcher(patch.zone.track))
+    values = examine(site.blend(np.ones(1)), 0, np.array(PLACE))[0]
+    assert values[name] > _LIMITS[name]
+
+
+def test_a_faint_source_with_a_twin_across_the_star_is_ambiguous():
+    simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], 7)])
+    assert quick(simulation.observation(), PLACE, outer_px=OUTER).raised_flags == ("mirrored",)
+
+
+def test_a_psf_that_is_too_narrow_does_not_split_a_planet():
+    observation = spoilt(lambda cube, places, peak: blob(cube, range(40), places, 4e-3 * peak, fwhm=4.4))
+    strong = [c for c in trapfit.detect(observation, outer_px=OUTER).candidates if c.snr > 5]
+    assert len(strong) == 1
+    assert quick(observation, strong[0]).verdict == "detected"
 
 
 def test_a_psf_that_does_not_fit_widens_the_errors():

@@ -1,5 +1,7 @@
 """Each kernel against a plain dense version."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,10 +9,12 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skies import gaussian
 
-from trapfit._model import cleaning, kernels, noise
-from trapfit._model.forward import Pixels, spline_coefficients
+from trapfit._model import cleaning, kernels, noise, pixels
+from trapfit._model.forward import spline_coefficients
+from trapfit._model.pixels import Pixels
 from trapfit._model.spatial import filter_curves
 from trapfit._model.symmetric import inverse_cholesky, leading_eigenvectors
+from trapfit._search.interpolation import information
 
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(derandomize=True, deadline=None, max_examples=15)
@@ -87,10 +91,54 @@ def test_locate_rotates_against_the_angle(seed):
 def test_cover_marks_discs(seed, radius):
     xs, ys = np.random.default_rng(seed).uniform(-12, 38, (2, 6))
     mask = np.zeros(SHAPE, bool)
-    kernels.cover(xs, ys, radius, mask)
+    pixels.cover(xs, ys, radius, mask)
     rows, columns = np.indices(SHAPE)
     squares = (columns[..., None] - np.rint(xs)) ** 2 + (rows[..., None] - np.rint(ys)) ** 2
     np.testing.assert_array_equal(mask, (squares <= radius * radius).any(axis=-1))
+
+
+@quick
+@given(seeds)
+def test_choose_and_gather_equal_plain_masks(seed):
+    rng = np.random.default_rng(seed)
+    (xs, ys), radii = rng.uniform(0, 24, (2, 2, 4)), np.array([3, 5, rng.choice([-1, 2.5])])
+    separation, available, masks = rng.random(SHAPE), rng.random(SHAPE) < 0.9, np.zeros((3, *SHAPE), bool)
+    pixels.choose(xs, ys, radii, separation, np.array([0.2, 0.3]), available, masks)
+    rows, columns = np.indices(SHAPE)[..., None, None]
+    track, mirror = np.hypot(columns - np.rint(xs), rows - np.rint(ys)).min(axis=-1).transpose(2, 0, 1)
+    free = available & (track > 3)
+    references = free & ((track <= 5) | (mirror <= radii[2]) | (abs(separation - 0.25) <= 0.05))
+    np.testing.assert_array_equal(masks, [available & (track <= 3), references, free & (mirror <= radii[2])])
+
+    cube, out, source = rng.normal(size=(*SHAPE, 4)), np.empty((references.sum(), 4)), Pixels.of(available)
+    np.testing.assert_array_equal([source.ys, source.xs], np.nonzero(available))
+    np.testing.assert_array_equal(source.index[available], np.arange(available.sum()))
+    pixels.gather(cube[available], source.ys, source.xs, references, masks[2], 3.0, out)
+    np.testing.assert_allclose(out, (cube * np.where(masks[2], 3, 1)[..., None])[references])
+
+
+@quick
+@given(seeds)
+def test_pixel_precision_equals_a_box_filter(seed):
+    rng = np.random.default_rng(seed)
+    mask, cube = rng.random(SHAPE) < 0.7, rng.normal(size=(*SHAPE, 9))
+    out, chosen = np.empty(mask.sum()), Pixels.of(mask)
+    noise._pixel_precision(cube[mask], chosen.index, chosen.ys, chosen.xs, 7, out)
+    own = (cube**2).sum(axis=-1) / 7 * mask
+    total, count = (signal.convolve2d(image, np.ones((3, 3)), "same")[mask] for image in (own, mask))
+    np.testing.assert_allclose(out, 11 / (7 * own[mask] + 4 * total / count))
+
+
+@pytest.mark.parametrize(("arc_rad", "cross_term"), [(0.1, 0.3), (3.0, 0.0)])
+def test_interpolation_is_exact_for_a_quadratic(arc_rad, cross_term):
+    def exact(positions):
+        r, phi = np.hypot(*positions.T), np.arctan2(-positions[:, 1], -positions[:, 0])
+        return np.exp(0.2 * r - 0.01 * r**2 + phi + 3 * phi**2 + cross_term * r * phi)
+
+    track = SimpleNamespace(arc_rad=arc_rad, channel=SimpleNamespace(fwhm_px=4))
+    matcher = SimpleNamespace(information=exact, planet=SimpleNamespace(track=track))
+    positions = np.random.default_rng(0).uniform((-24, -3), (-18, 5), (30, 2))
+    np.testing.assert_allclose(information(matcher, positions), exact(positions), rtol=1e-9)
 
 
 @quick

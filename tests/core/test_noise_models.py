@@ -7,7 +7,8 @@ from skies import zone_at
 
 import trapfit
 from trapfit._inference.table import Grid, Table
-from trapfit._model.forward import Pixels, Planet, Track
+from trapfit._model.forward import Planet, Track
+from trapfit._model.pixels import Pixels
 from trapfit._model.spatial import whitening_filter
 
 POSITION = np.array([7.3, -5.6])

@@ -105,7 +105,7 @@ def test_several_fractions_equal_separate_searches():
     for fraction, search in together.items():
         alone = trapfit.detect(observation, model="temporal", fraction=fraction, **options)
         assert search.settings.fraction == fraction
-        np.testing.assert_allclose(search.snr, alone.snr, atol=0.15)
+        np.testing.assert_allclose(search.snr, alone.snr, atol=0.02)
     assert np.nanstd(together[0.1].snr - together[0.5].snr) > 0.3
 
 

@@ -94,7 +94,7 @@ def characterize_all(
     contrast_prior: Distribution | None = None,
     threads: int | None = None,
     progress: bool = False,
-    checkpoint: MutableMapping[int, Fit] | None = None,
+    _checkpoint: MutableMapping[int, Fit] | None = None,
     **search_options: Any,
 ) -> tuple[Fit, ...]:
     """`characterize` several candidates or positions, sharing the work. The options are the same.
@@ -114,7 +114,7 @@ def characterize_all(
     if not candidates:
         return ()
     require_pixel_scale(recipe.uncertainties, getattr(observation, "pixel_scale_mas", None))
-    saved = {} if checkpoint is None else checkpoint
+    saved = {} if _checkpoint is None else _checkpoint
     fits: dict[int, Fit] = {}
     with single_threaded_blas():
         targets = locate(observation, candidates, search, search_options, threads, progress)

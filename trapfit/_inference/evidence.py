@@ -59,11 +59,7 @@ class Hypothesis:
         best = self.likelihood.best.reshape(-1, 3)
         a, b = self.blend.table.normal_equations(best[:, :2])
         covariance = np.linalg.pinv(a, hermitian=True)
-        return float(
-            (covariance @ b)[source]
-            / math.sqrt(covariance[source, source])
-            / (self.blend.factor * self.widening)
-        )
+        return float((covariance @ b)[source] / math.sqrt(covariance[source, source]) / self.blend.factor)
 
     def sensitivity(self, source: int) -> dict[str, float]:
         """The change in a source's log Bayes factor under other reasonable priors, by their description."""
@@ -98,4 +94,4 @@ class Hypothesis:
 
     def _over_field(self, slope: float) -> OverField:
         nulls = self.blend.site.nulls
-        return OverField.of(nulls.layout, np.isfinite(nulls.formal[:, 0, B]).any(axis=0), slope)
+        return OverField.of(nulls.layout, np.isfinite(nulls.formal[:, 0, B]).sum(axis=0) > 0, slope)

@@ -43,8 +43,8 @@ def false_alarm(
         )
     else:
         note = (
-            f"Extrapolated: the highest of {sample} has S/N {heights[0]:.1f}, so counting alone shows no more "
-            f"than a probability below about {-math.expm1(-1 / fields):.2f}."
+            f"Extrapolated: the highest of {sample} has S/N {heights[0]:.1f}, so counting alone shows "
+            f"no more than a probability below about {-math.expm1(-1 / fields):.2f}."
         )
     return max(-math.expm1(-trials * expected), _SMALLEST), note
 

@@ -48,7 +48,8 @@ class Group:
     templates : dict of str to Hypothesis
         One for each spectrum that the search looked for. The evidence is their mean.
     sampled : Hypothesis
-        The best of those; or, if the data rule them out, the one with the measured spectrum.
+        The best of those; or, if the data rule them out, the one with the measured spectrum. Its errors are
+        widened if the PSF does not fit.
     """
 
     def __init__(self, targets: Targets, members: Sequence[int], recipe: Recipe) -> None:
@@ -67,8 +68,9 @@ class Group:
             sampled = replace(sampled, blend=site.blend(own))
         self.checks = [examine(sampled.blend, i, position) for i, position in enumerate(positions)]
         self.widening = max(values["psf_mismatch"] for values, _ in self.checks)
-        self.templates = {name: replace(each, widening=self.widening) for name, each in templates.items()}
-        self.sampled = self.templates[self._best] if own is None else replace(sampled, widening=self.widening)
+        # A PSF that does not fit makes a source's measurements less sure, not its existence.
+        self.templates = templates
+        self.sampled = sampled if self.widening == 1 else replace(sampled, widening=self.widening)
 
     def fits(self, ids: dict[int, int]) -> dict[int, Fit]:
         """Sample, and give the fit of each member that is in `ids`, which maps a source's index to its id."""
@@ -172,7 +174,7 @@ class Group:
     def _nested_evidence(
         self, source: int, full: Draws | None, rng: np.random.Generator
     ) -> tuple[float, float, float]:
-        """By how much dynesty's log Bayes factor exceeds the quadrature's, its error, and the run's strain."""
+        """dynesty's log Bayes factor less the quadrature's, its error, and the run's strain."""
         quadrature, rival = self.sampled.quadrature, self.sampled.rivals[source]
         if full is None:
             return 0.0, math.hypot(quadrature.ln_z_err, rival.ln_z_err if rival else 0.0), 0.0

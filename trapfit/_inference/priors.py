@@ -54,7 +54,8 @@ class HalfCauchy:
         return math.log(2 / (math.pi * scale)) - np.log1p(np.square(contrasts / scale))
 
     def __str__(self) -> str:
-        return f"half-Cauchy with scale {self.sigma * self.multiple:.3g}, {self.multiple:g} times the local error"
+        scale = self.sigma * self.multiple
+        return f"half-Cauchy with scale {scale:.3g}, {self.multiple:g} times the local error"
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ def _words(distribution: Any) -> str:
         arguments = [*map(str, distribution.args), *(f"{k}={v}" for k, v in distribution.kwds.items())]
         return f"{distribution.dist.name}({', '.join(arguments)})"
     if hasattr(distribution, "mean") and hasattr(distribution, "cov"):
-        return f"Gaussian at {np.round(distribution.mean, 3).tolist()} px, covariance {distribution.cov.tolist()}"
+        mean = np.round(distribution.mean, 3).tolist()
+        return f"Gaussian at {mean} px, covariance {distribution.cov.tolist()}"
     return (
         str(distribution) if type(distribution).__str__ is not object.__str__ else type(distribution).__name__
     )

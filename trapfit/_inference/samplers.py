@@ -114,7 +114,7 @@ def run_dynesty(posterior: Posterior, rng: np.random.Generator, progress: bool =
 def disagreement(draws: dict[str, Draws], quadrature: Quadrature) -> float:
     """The samplers' worst departure from the quadrature, over its limit: in a median, or in ``ln Z``."""
     low, median, high = quadrature.quantiles((0.16, 0.5, 0.84))
-    tolerance = (high - low) / 2 * (0.3 + 5 / math.sqrt(quadrature.effective))
+    tolerance = np.maximum(high - low, 1e-30) / 2 * (0.3 + 5 / math.sqrt(quadrature.effective))
     worst = max(
         float(np.max(np.abs(np.median(d.samples, axis=0) - median) / tolerance)) for d in draws.values()
     )

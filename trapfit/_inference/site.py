@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """One channel around the sources, which have been taken out of it. `removed` (source,) are their contrasts."""
+    """One channel around the sources, less their contrasts `removed` (source,)."""
 
     channel: int
     zone: Zone

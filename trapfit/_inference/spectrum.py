@@ -16,7 +16,8 @@ _REJECTION_SIGMA = 5.0
 class Spectra:
     """The sources' spectra at given positions, under flat priors on the channels' contrasts.
 
-    `noise` (source, channel, channel) is their covariance at fixed positions. Channels are the site's patches.
+    `noise` (source, channel, channel) is their covariance at fixed positions.
+    Channels are the site's patches.
     """
 
     site: Site

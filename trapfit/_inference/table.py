@@ -111,5 +111,5 @@ class Table:
             )
             slopes[range(count), axis, range(count)] = (ahead - behind) / (2 * step) * contrasts[:, None]
         slopes[range(count), 2, range(count)] = weights
-        slopes = slopes.reshape(3 * count, -1)
-        return slopes @ self.gram @ slopes.T
+        flat = slopes.reshape(3 * count, -1)
+        return flat @ self.gram @ flat.T

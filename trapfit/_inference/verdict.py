@@ -46,7 +46,10 @@ def judge(ln_bayes_factor: float, false_alarm: float, flags: tuple[Flag, ...]) -
     chance = f"of {false_alarm:.1g}" if false_alarm >= 1e-6 else "below 1e-06"
     figures = f"{evidence}, and a false-alarm probability {chance} in the whole field"
     if ln_bayes_factor < DETECTED_LN_B or not false_alarm <= DETECTED_FALSE_ALARM:
-        needs = f"A detection needs ln B of {DETECTED_LN_B:g} and a probability of at most {DETECTED_FALSE_ALARM:g}."
+        needs = (
+            f"A detection needs ln B of {DETECTED_LN_B:g} "
+            f"and a probability of at most {DETECTED_FALSE_ALARM:g}."
+        )
         return "ambiguous", f"The evidence is too weak: {figures}. {needs}"
     modest = " The evidence is modest: confirm it before it is published." if ln_bayes_factor < 5 else ""
     return "detected", f"It has {figures}, and passes the checks.{modest}"

@@ -89,7 +89,7 @@ class Subject:
         return (score - cross / a * b) / information, self.blend.factor / math.sqrt(information)
 
     def _loss_without_blocks(self, fisher: Array, scores: Array) -> float:
-        """Free the brightness of the blocks that fit worst, one at a time, and see what steady light is left."""
+        """Free the blocks that fit worst, one at a time, and see what steady light is left."""
         count = len(scores)
         design = np.vstack([np.ones(count), np.eye(count)])
         fisher, scores = design @ fisher @ design.T, design @ scores

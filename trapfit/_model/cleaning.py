@@ -54,7 +54,7 @@ def clean(channel: Channel) -> CleanChannel:
     if usable.sum() < 4 * channel.fwhm_px**2:
         raise InputError(
             "Almost no pixel near the star varies from frame to frame. Check the cube, the star's centre "
-            "(--center) and the mask of bad pixels (--bad-pixels), which must be non-zero where a pixel is bad."
+            "(--center) and the mask of bad pixels (--bad-pixels), where non-zero means bad."
         )
     unit = float(np.median(np.abs(frames).mean(axis=0)[usable]))
     frames /= unit
@@ -109,7 +109,7 @@ def _hot_or_dead(frames: Array, roughness: Array, measured: Array) -> Array:
 
 @kernel
 def _measure_roughness(frames: Array, measured: Array, by_pixel: Array, by_frame: Array) -> None:
-    """Mean absolute step from a sample to its four neighbours: of each pixel, and each frame relative to it."""
+    """Mean absolute step from a sample to its four neighbours: by pixel, and by frame relative to that."""
     count, height, width = frames.shape
     weight = np.zeros((height, width), np.float32)
     steps = np.empty(width - 2, np.float32)

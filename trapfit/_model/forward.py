@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._input.channel import Channel
 from .._types import Array
 from . import kernels
+from .pixels import Pixels, cover
 
 _SPLINE_MARGIN_PX = 3
 _SMEAR_STEP_FWHM = 0.2
@@ -63,6 +64,11 @@ class Track:
         centers = np.tile(channel.centers.mean(axis=0), (count, 1))
         return cls(channel, middle + half * chebyshev_nodes(count)[:, None], centers, mixing)
 
+    @cached_property
+    def arc_rad(self) -> float:
+        """The angle that the track spans."""
+        return float(np.ptp(self.angles_rad))
+
     def reversed(self) -> Self:
         """The same arc run backwards, which no real source does."""
         return replace(self, angles_rad=self.angles_rad.max() + self.angles_rad.min() - self.angles_rad)
@@ -80,28 +86,8 @@ class Track:
         """Mask (y, x) of the pixels that come within a radius of any of the positions."""
         mask = np.zeros(self.channel.frames.shape[1:], bool)
         xs, ys = self.locate(positions)
-        kernels.cover(xs.ravel(), ys.ravel(), float(radius_px), mask)
+        cover(xs.ravel(), ys.ravel(), float(radius_px), mask)
         return mask
-
-
-@dataclass(frozen=True, eq=False)
-class Pixels:
-    """A set of pixels: their coordinates (pixel,), and each one's place among them (y, x), or -1."""
-
-    ys: Array
-    xs: Array
-    index: Array
-
-    @classmethod
-    def of(cls, mask: Array) -> Self:
-        """The pixels where a mask is set, row by row."""
-        ys, xs = np.divmod(np.flatnonzero(mask), mask.shape[1])
-        index = np.full(mask.shape, -1, np.int32)
-        index[ys, xs] = np.arange(len(ys))
-        return cls(ys, xs, index)
-
-    def __len__(self) -> int:
-        return len(self.ys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +109,8 @@ class Planet:
         """The stamps (position, node, pixel) of several planets."""
         if len(self.spline) > 1:
             return np.array([self.stamps(position) for position in positions])
-        xs, ys = (
-            np.moveaxis(values, 2, 0).reshape(-1, values.shape[1]).copy()
-            for values in self.track.locate(positions)
-        )
+        located = self.track.locate(positions)
+        xs, ys = (values.transpose(2, 0, 1).copy().reshape(-1, values.shape[1]) for values in located)
         out = np.zeros((len(xs), len(self.pixels)), self.spline.dtype)
         kernels.render(self.spline, xs, ys, self.pixels.index, out)
         return out.reshape(len(positions), -1, len(self.pixels))

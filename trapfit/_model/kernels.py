@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._types import Array
-from .compilation import kernel
+from .compilation import brief_kernel, kernel
 
 TAPS = 6
 _LANES = 16
@@ -56,7 +56,7 @@ def _add_tap(source: Array, start: int, weight: float, out: Array, at: int, coun
         out[np.uint64(at) + i] += weight * source[np.uint64(start) + i]
 
 
-@kernel
+@brief_kernel
 def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: Array, ys: Array) -> None:
     """Detector ``xs, ys`` (node, sample, position) of sky offsets (position, 2), at angles in radians."""
     for node in range(angles.shape[0]):
@@ -168,7 +168,7 @@ def _interpolate(matched: Array, lane: int, xs: Array, ys: Array, left: int, bot
 
 @kernel
 def _extent(coordinates: Array, starts: Array) -> int:
-    """Fill the first pixel that the sources (pose, source + 1) touch in each pose; return the most they span."""
+    """Fill the first pixel that the sources (pose, source + 1) touch in each pose; return their span."""
     span = 0
     for pose in range(len(coordinates)):
         low = high = coordinates[pose, 0]
@@ -204,22 +204,6 @@ def correlate(
         _match(psf[min(start // samples, len(psf) - 1)], windows, matched)
         for lane in range(lanes):
             _interpolate(matched, lane, xs[start + lane], ys[start + lane], lefts[lane], bottoms[lane], out)
-
-
-@kernel
-def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
-    """Set ``mask`` (y, x) within ``radius`` of the pixel nearest to each of the flat points."""
-    reach = int(radius)
-    height, width = mask.shape
-    seen = np.zeros((height + 2 * reach, width + 2 * reach), np.bool_)
-    for point in range(xs.size):
-        x, y = math.floor(xs[point] + 0.5), math.floor(ys[point] + 0.5)
-        if not (-reach <= x < width + reach and -reach <= y < height + reach) or seen[y + reach, x + reach]:
-            continue
-        seen[y + reach, x + reach] = True
-        for row in range(max(0, y - reach), min(height, y + reach + 1)):
-            half = int(math.sqrt(radius * radius - (row - y) * (row - y)))
-            mask[row, max(0, x - half) : max(0, x + half + 1)] = True
 
 
 @kernel

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from . import kernels
 from .compilation import kernel
-from .forward import Pixels, Planet, Track
+from .forward import Planet, Track
+from .pixels import Pixels
 
 # A pixel's noise level leans on its neighbours' as much as on this many frames of its own.
 _NEIGHBOUR_FRAMES = 4
@@ -75,7 +75,10 @@ class Noise(ABC):
 
     def __init__(self, pixels: Pixels, spline: Array, residual: Array, freedom: int, clip: bool) -> None:
         self.pixels, self.spline, self.residual, self.freedom = pixels, spline, residual, freedom
-        self.precision = 1 / _pixel_variance(pixels, residual, freedom)
+        self.precision = np.empty(len(pixels), residual.dtype)
+        _pixel_precision(
+            np.ascontiguousarray(residual), pixels.index, pixels.ys, pixels.xs, freedom, self.precision
+        )
         if clip:
             self.precision[_outlying(residual, self.precision)] = 0
 
@@ -101,14 +104,14 @@ class Noise(ABC):
 
 
 class SeparableNoise(Noise):
-    """One covariance in time, whitened by `whitener` (mode, frame), times a level for each pixel."""
+    """One covariance in time times a level for each pixel. The factors of `whitener` whiten in time."""
 
     def __init__(
         self,
         pixels: Pixels,
         spline: Array,
         residual: Array,
-        whitener: Array,
+        whitener: tuple[Array, ...],
         *,
         freedom: int,
         ln_determinant: float = 0.0,
@@ -120,7 +123,9 @@ class SeparableNoise(Noise):
         self.whitener, self._ln_determinant = whitener, ln_determinant
 
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
-        white = self.whitener @ mixing.astype(self.whitener.dtype)
+        white = mixing.astype(self.residual.dtype)
+        for factor in reversed(self.whitener):
+            white = factor @ white
         scores = (white.T @ self.residual.T) * self.precision
         if white.shape[1] > 2 * white.shape[0]:
             return scores, lambda stamps: white.T @ ((white @ stamps) * self.precision)
@@ -166,13 +171,23 @@ class WeightedNoise(Noise):
         return 2 * np.log(self._factors[:, diagonal]).sum(axis=1, dtype=float) - ln_weights
 
 
-def _pixel_variance(pixels: Pixels, residual: Array, freedom: int) -> Array:
-    own = np.einsum("pm,pm->p", residual, residual) / freedom
-    sums = np.zeros((len(own), 2), own.dtype)
-    with_count = np.column_stack([own, np.ones_like(own)])
-    kernels.convolve(with_count, pixels.index, pixels.ys, pixels.xs, np.ones((3, 3), own.dtype), sums)
-    variance = (freedom * own + _NEIGHBOUR_FRAMES * sums[:, 0] / sums[:, 1]) / (freedom + _NEIGHBOUR_FRAMES)
-    return np.maximum(variance, 1e-12)
+@kernel
+def _pixel_precision(residual: Array, index: Array, ys: Array, xs: Array, freedom: int, out: Array) -> None:
+    """One over each pixel's variance, which leans a little on the mean of the three by three around it."""
+    own = np.empty(len(residual))
+    for pixel in range(np.uint64(len(residual))):
+        total = residual.dtype.type(0)
+        for mode in range(np.uint64(residual.shape[1])):
+            total += residual[pixel, mode] * residual[pixel, mode]
+        own[pixel] = total / freedom
+    for pixel in range(len(own)):
+        around, count = 0.0, 0
+        for y in range(max(0, ys[pixel] - 1), min(index.shape[0], ys[pixel] + 2)):
+            for x in range(max(0, xs[pixel] - 1), min(index.shape[1], xs[pixel] + 2)):
+                if index[y, x] >= 0:
+                    around, count = around + own[index[y, x]], count + 1
+        variance = (freedom * own[pixel] + _NEIGHBOUR_FRAMES * around / count) / (freedom + _NEIGHBOUR_FRAMES)
+        out[pixel] = 1 / max(variance, 1e-12)
 
 
 def _outlying(residual: Array, precision: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._types import Array
 from . import kernels
-from .forward import Pixels, radii
+from .forward import radii
+from .pixels import Pixels
 
 _PREDICTOR_REACH_FWHM = 0.8
 # Keeps the filter from amplifying, without bound, the frequencies that interpolated data lack.

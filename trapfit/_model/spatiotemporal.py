@@ -8,8 +8,9 @@ import numpy as np
 
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Pixels, Track, radii, spline_coefficients
+from .forward import Track, radii, spline_coefficients
 from .noise import Noise, SeparableNoise
+from .pixels import Pixels, gather
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .symmetric import inverse_cholesky
 from .weights import frame_levels
@@ -92,7 +93,7 @@ class SpatiotemporalZone(Zone):
         if selection is None:
             return None
         whitener = inverse_cholesky(self.covariance(selection, positions, flexibility))
-        ln_determinant = -2 * float(np.log(np.diag(whitener)).sum())
+        ln_determinant = -2 * float(np.log(whitener.diagonal()).sum())
         whitener = whitener.astype(self.dtype)
         fitted = selection.fitted
         rows = self.pixels.index[fitted.ys, fitted.xs]
@@ -100,7 +101,7 @@ class SpatiotemporalZone(Zone):
             fitted,
             self.spline,
             self.filtered[rows] @ whitener.T,
-            whitener @ self.modes.T,
+            (whitener, self.modes.T),
             freedom=len(whitener),
             ln_determinant=ln_determinant,
             excess=self.excess[rows],
@@ -108,17 +109,25 @@ class SpatiotemporalZone(Zone):
 
     def covariance(self, selection: Selection, positions: Array, flexibility: float = 1.0) -> Array:
         """The prior covariance (mode, mode) of the systematics, floor included."""
-        twins = selection.references & selection.mirrored
-        groups = [
-            (self.teachers[self.pixels.index[mask]], weight)
-            for mask, weight in ((selection.references, 1.0), (twins, _TWIN_WEIGHT))
-        ]
+        references, twins = selection.references, selection.mirrored
+        curves = np.empty((np.count_nonzero(references), self.teachers.shape[1]), self.dtype)
+        gather(
+            self.teachers,
+            self.pixels.ys,
+            self.pixels.xs,
+            references,
+            twins,
+            (1 + _TWIN_WEIGHT) ** 0.5,
+            curves,
+        )
+        scatter, count = curves.T @ curves, len(curves) + _TWIN_WEIGHT * np.count_nonzero(twins)
         if self.partner is not None:
             rows = self._partner_pixels.index[self.moved_speckles(positions)]
-            groups.append((self._partner_teachers[rows[rows >= 0]], _TWIN_WEIGHT))
-        scatter = sum(weight * (curves.T @ curves).astype(float) for curves, weight in groups)
-        count = sum(weight * len(curves) for curves, weight in groups)
-        return scatter / count + self.floor / flexibility * np.eye(self.teachers.shape[1])
+            moved = self._partner_teachers[rows[rows >= 0]]
+            scatter, count = scatter + _TWIN_WEIGHT * moved.T @ moved, count + _TWIN_WEIGHT * len(moved)
+        covariance = np.divide(scatter, count, dtype=float)
+        covariance.flat[:: len(covariance) + 1] += self.floor / flexibility
+        return covariance
 
     def with_planet(self, position: Array, contrast: float) -> Self:
         zone, into_modes = copy(self), self.track.mixing.T.astype(self.dtype) @ self.modes
@@ -203,7 +212,7 @@ class SpatiotemporalZone(Zone):
 
 
 def _strongest_modes(curves: Array, count: int) -> Array:
-    """Nearly the leading principal components (frame, count) of curves (frame, pixel), by subspace iteration."""
+    """The leading components (frame, count) of curves (frame, pixel), roughly, by subspace iteration."""
     curves = curves / np.maximum(np.linalg.norm(curves, axis=0), 1e-12)
     basis = curves[:, np.linspace(0, curves.shape[1] - 1, count).astype(int)]
     for _ in range(2):

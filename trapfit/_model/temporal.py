@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from .._types import Array
-from .forward import Pixels, spline_coefficients
+from .forward import spline_coefficients
 from .noise import Noise, SeparableNoise, WeightedNoise, middle
+from .pixels import Pixels
 from .symmetric import leading_eigenvectors
 from .weights import frame_levels
 from .zone import Widths, Zone, orthonormal, trends
@@ -39,7 +40,7 @@ class TemporalZone(Zone):
             self._weights = np.ascontiguousarray(1 / variance.T, self.dtype)
             self._frame_sigma = np.sqrt(frame_levels(variance))
         self._gram: Array | None = None
-        self._eigen_dtype = self.dtype
+        self._eigen_dtype: np.dtype = self.dtype
         self._in_gram = np.zeros(len(self.pixels), bool)
 
     def noise(self, positions: Array, flexibility: float = 1.0) -> Noise | None:
@@ -62,11 +63,11 @@ class TemporalZone(Zone):
             if self._weights is not None:
                 yield WeightedNoise(selection.fitted, self.spline, curves, self._weights[rows], basis)
                 continue
-            projector = np.eye(frames, dtype=self.dtype) - basis @ basis.T
             residual = curves - (curves @ basis) @ basis.T
             freedom = frames - basis.shape[1]
+            projector = np.eye(frames, dtype=self.dtype) - basis @ basis.T
             yield SeparableNoise(
-                selection.fitted, self.spline, residual, projector, freedom=freedom, clip=True
+                selection.fitted, self.spline, residual, (projector,), freedom=freedom, clip=True
             )
 
     def components(self, references: Array, positions: Array, count: int) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from .._settings import Settings
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Pixels, Planet, Track, radii, throughput
+from .forward import Planet, Track, radii, throughput
 from .noise import Noise
+from .pixels import Pixels, choose
 from .spatial import filter_curves
 from .weights import with_speckle_floor
 
@@ -30,7 +31,7 @@ class Widths:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The pixels of one noise model: those fitted, and masks (y, x) of the references and of the mirrored track."""
+    """The fitted pixels, and masks (y, x) of the references and of those that mirror the track."""
 
     fitted: Pixels
     references: Array
@@ -52,7 +53,8 @@ class Zone(ABC):
         dtype: type = np.float32,
     ) -> None:
         self.data, self.settings, self.span_px, self.partner = data, settings, span_px, partner
-        self.channel, self.dtype = data.channel, np.dtype(dtype)
+        self.channel = data.channel
+        self.dtype: np.dtype = np.dtype(dtype)
         self.widths = self.widths_for(settings, self.channel.fwhm_px)
         self.track = Track.of_fewest_nodes(
             self.channel, span_px[1] + _FIT_OVERHANG_FWHM * self.channel.fwhm_px
@@ -91,20 +93,21 @@ class Zone(ABC):
     def select(self, positions: Array) -> Selection | None:
         """The pixels for a planet at any of the positions (n, 2), or None if too few are there."""
         widths = self.widths
-        fitted = self.track.footprint(positions, widths.exclusion)
-        references = self.track.footprint(positions, widths.exclusion + widths.neighbours)
-        references |= np.abs(self.separation - np.rint(np.hypot(*positions.T).mean())) <= widths.annulus / 2
-        mirrored = np.zeros_like(fitted)
-        if self.settings.geometry.mirror:
-            mirrored = self.track.footprint(-positions, self._mirror_radius())
-        references |= mirrored
-        references &= self.available & ~fitted
+        mirror = self._mirror_radius() if self.settings.geometry.mirror else -1.0
+        radii_px = np.array([widths.exclusion, widths.exclusion + widths.neighbours, mirror], float)
+        middle = round(float(np.hypot(*positions.T).sum()) / len(positions))
+        annulus = np.array([middle - widths.annulus / 2, middle + widths.annulus / 2], float)
+        xs, ys = (
+            np.array(pair).reshape(2, -1)
+            for pair in zip(*map(self.track.locate, (positions, -positions)), strict=True)
+        )
+        fitted, references, mirrored = masks = np.zeros((3, *self.available.shape), bool)
+        choose(xs, ys, radii_px, self.separation, annulus, self.available, masks)
         if np.count_nonzero(references) < FEWEST_REFERENCES:
             references = self.available & ~fitted
-        fitted &= self.available
-        if min(np.count_nonzero(references), np.count_nonzero(fitted)) < FEWEST_REFERENCES:
-            return None
-        return Selection(Pixels.of(fitted), references, mirrored)
+        selection = Selection(Pixels.of(fitted), references, mirrored)
+        enough = np.count_nonzero(references) >= FEWEST_REFERENCES
+        return selection if enough and len(selection.fitted) >= FEWEST_REFERENCES else None
 
     def moved_speckles(self, positions: Array) -> Array:
         """Mask of the partner's pixels that hold the track's speckles, but not the planet."""

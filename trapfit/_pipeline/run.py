@@ -14,7 +14,7 @@ from .stages import Plan, carry_out, claimed, compute
 
 
 def run(
-    obs: Observation,
+    observation: Observation,
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -26,13 +26,13 @@ def run(
     figures: bool = True,
     threads: int | None = None,
     progress: bool = False,
-    **detect_options: Any,
+    **search_options: Any,
 ) -> Run:
     """Search an observation, then characterize and vet every candidate.
 
     Parameters
     ----------
-    obs : Observation
+    observation : Observation
     out : path, optional
         The folder to save to. Finished channels and candidates are kept there as the run goes, so after
         an interruption the same call resumes, and gives what an unbroken run would have.
@@ -48,7 +48,7 @@ def run(
         By default one for each core. Results do not depend on it.
     progress : bool
         Whether to show progress bars.
-    **detect_options
+    **search_options
         The keywords of `detect`.
 
     Returns
@@ -60,12 +60,12 @@ def run(
     InputError
         If an option cannot be used, or if `out` holds a result or is in use by another run.
     """
-    if not isinstance(obs, Observation):
-        raise InputError(f"A {type(obs).__name__} is not an observation. Use Observation.from_files.")
+    if not isinstance(observation, Observation):
+        raise InputError(f"A {type(observation).__name__} is not an observation. Use Observation.from_files.")
     checked = read_options({"seed": seed, "sampler": sampler}, Path(), "the call of run")
     plan = Plan(
-        obs=obs,
-        search=detect_options,
+        obs=observation,
+        search=search_options,
         fit={
             "sampler": checked.get("sampler", "both"),
             "uncertainties": uncertainties,
@@ -76,7 +76,7 @@ def run(
         figures=figures,
         threads=threads,
         progress=progress,
-        provenance={"inputs": describe_inputs(obs._sources)},
+        provenance={"inputs": describe_inputs(observation._sources)},
     )
     if out is None:
         return compute(plan)

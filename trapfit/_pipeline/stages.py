@@ -130,7 +130,7 @@ def _fits(plan: Plan, search: Search, seed: int, checkpoint: Checkpoint | None) 
         seed=seed,
         threads=plan.threads,
         progress=plan.progress,
-        checkpoint=checkpoint.fits(key_of(seed, plan.fit, plan.positions)) if checkpoint else None,
+        _checkpoint=checkpoint.fits(key_of(seed, plan.fit, plan.positions)) if checkpoint else None,
         **plan.fit,
     )
 

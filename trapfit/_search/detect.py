@@ -180,13 +180,13 @@ def _result(settler: Settler, formal: Array, settings: Settings) -> Search:
         nulls={"formal": formal},
         fingerprint=observation._fingerprint,
     )
-    candidates = [
-        Candidate(id=rank, x=source.x, y=source.y, contrast=contrast, snr=snr, _field=field)
-        for rank, source, (contrast, snr) in zip(
-            range(1, len(found) + 1), sources[known:], map(measured.get, ranking), strict=True
-        )
-        if snr >= settings.threshold
-    ]
+    candidates = []
+    for rank, index in enumerate(ranking, 1):
+        source, (value, snr) = settler.sources[index], measured[index]
+        if snr >= settings.threshold:
+            candidates.append(
+                Candidate(id=rank, x=source.x, y=source.y, contrast=value, snr=snr, _field=field)
+            )
     flat, spectral = combinations[FLAT], observation.wavelengths_um is not None
     contrast, sigma = contrast_for(flat), flat.sigma(layout)
     return Search(

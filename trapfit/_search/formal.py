@@ -7,7 +7,6 @@ multiplied by the measured response, so that ``b / a`` recovers a faint planet w
 
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from tqdm import tqdm
@@ -15,12 +14,13 @@ from tqdm import tqdm
 from .._input.observation import Observation
 from .._model.cleaning import CleanChannel
 from .._model.forward import Track, throughput
-from .._model.noise import Matcher, Noise
+from .._model.noise import Noise
 from .._model.threads import in_threads, single_threaded_blas
 from .._model.zone import Zone, wander_px
 from .._results.search import Source
 from .._settings import Settings
 from .._types import Array, Position
+from .interpolation import information
 from .response import measure_response
 from .scene import Scene
 
@@ -28,7 +28,6 @@ B, A, RADIAL, TANGENTIAL, RESPONSE = range(5)
 _TILES_A_TASK = 160
 _LEAST_COVERAGE = 0.3
 _NEAR_FWHM = 1.5
-_STENCIL = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)], float)
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Mapmaker:
     mapper: Mapper | None = None
 
     def maps(self, sources: Sequence[Source], stage: int, near: Sequence[Position] = ()) -> Array:
-        """Formal maps (fraction, channel, direction, quantity, y, x): whole, or NaN but `near` some places."""
+        """Formal maps (fraction, channel, direction, quantity, y, x): whole, or only `near` places."""
         scene, saved = self.scene, {} if self.checkpoint is None else self.checkpoint
         wanted = _wanted(scene, near)
         zones = sorted(set(scene.layout.zone_of(scene.layout.separation[wanted]).tolist()))
@@ -114,7 +113,7 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
             for variant, noise in enumerate(zone.noises(positions[seen], job.fractions) if len(seen) else ()):
                 kept = responses[variant](layout.separation.ravel()[seen])
                 out[variant][..., seen] = _tile_values(noise, tracks, positions[seen], kept)
-            advance(np.count_nonzero(wanted[tile]))
+            advance(int(wanted[tile].sum()))
 
     # Outer zones take longest, so they start first. The split does not depend on the number of threads.
     tasks = []
@@ -165,37 +164,3 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array, re
     values *= transmission
     values[:, RESPONSE] = response
     return np.where(a > 1e-20, values, np.nan)
-
-
-def information(matcher: Matcher, positions: Array) -> Array:
-    """``a`` at neighbouring positions. Its logarithm is smooth, and is interpolated from a few of them."""
-    if len(positions) <= 2 * len(_STENCIL) // 3:
-        return matcher.information(positions)
-    points = positions @ (1, 1j)
-    middle = points.sum() / abs(points.sum())
-    polar = np.array([np.abs(points), np.angle(points / middle)])
-    center = polar.mean(axis=1, keepdims=True)
-    reach = np.maximum(1.3 * np.sqrt(np.square(polar - center).mean(axis=1, keepdims=True)), 1e-9)
-    # A long track averages over many speckles, which leaves little for the corners to add.
-    track = matcher.planet.track
-    short = (
-        np.ptp(track.angles_rad) * center[0, 0] < 3 * reach[1, 0] * center[0, 0] + 2 * track.channel.fwhm_px
-    )
-    stencil = _STENCIL if short else _STENCIL[:5]
-    r, phi = center + reach * stencil.T
-    nodes = np.maximum(r, 0.1) * np.exp(1j * phi) * middle
-    ln_a = np.log(matcher.information(nodes.view(float).reshape(-1, 2)))
-    return np.exp(
-        _interpolator(len(stencil)) @ ln_a @ _quadratic_terms((polar - center) / reach)[: len(stencil)]
-    )
-
-
-@cache
-def _interpolator(count: int) -> Array:
-    """From values at the first points of the stencil to the coefficients of as many terms."""
-    return np.linalg.inv(_quadratic_terms(_STENCIL[:count].T)[:count].T)
-
-
-def _quadratic_terms(points: Array) -> Array:
-    u, v = points
-    return np.array([np.ones_like(u), u, u * u, v, v * v, u * v, u * u * v, u * v * v, u * u * v * v])

@@ -16,7 +16,7 @@ _WIDE_ZONES_FROM = 7
 
 @dataclass(frozen=True)
 class Layout:
-    """A zone holds the separations above one edge, up to the next. Edges do not depend on the search range."""
+    """A zone holds the separations above one edge, up to the next. Edges ignore the search range."""
 
     inner_px: float
     outer_px: float

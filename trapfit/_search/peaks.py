@@ -14,6 +14,8 @@ from .settling import CLOSEST_PAIR_FWHM
 # What is left beside a subtracted source is put down to the PSF's errors while it is this close and faint.
 _HALO_FWHM = 2.5
 _HALO_CONTRAST_RATIO = 0.08
+# A PSF of the wrong width leaves a ring, which is as bright on the source's other side.
+_RING_RATIO = 0.45
 # A source's side lobes stay below this share of its S/N, except along its own track.
 _FAR_LOBE_RATIO = 0.3
 _TRACK_HALF_WIDTH_FWHM = 2.5
@@ -35,15 +37,14 @@ def unexplained(
     """The peaks that are not the remains of a subtracted source, given as (position, contrast)."""
 
     def is_remnant(index: int) -> bool:
-        here = layout.positions.reshape(-1, 2)[index]
-        distances = [
-            (math.dist(here, position) / layout.fwhm_px, brightness) for position, brightness in sources
-        ]
-        near = [(distance, brightness) for distance, brightness in distances if distance < _HALO_FWHM]
+        here, height = layout.positions.reshape(-1, 2)[index], contrast.ravel()[index]
+        near = [source for source in sources if math.dist(here, source[0]) < _HALO_FWHM * layout.fwhm_px]
         # Beside two sources already, it is more likely part of something extended than a third planet.
         return len(near) > 1 or any(
-            distance < CLOSEST_PAIR_FWHM or contrast.ravel()[index] < _HALO_CONTRAST_RATIO * brightness
-            for distance, brightness in near
+            math.dist(here, position) < CLOSEST_PAIR_FWHM * layout.fwhm_px
+            or height < _HALO_CONTRAST_RATIO * brightness
+            or layout.sample(contrast, 2 * position - here) > _RING_RATIO * height
+            for position, brightness in near
         )
 
     return np.array([index for index in indices if not is_remnant(index)], int)

@@ -53,7 +53,7 @@ def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
         room = MOST_SOURCES + len(scene.settings.subtract) - len(settler.sources)
         if room == 0 or stage > _MOST_ROUNDS:
             warnings.warn(
-                f"The map still has peaks above S/N {scene.settings.threshold:g} after {len(settler.sources)} "
+                f"Peaks remain above S/N {scene.settings.threshold:g} after {len(settler.sources)} "
                 "sources were taken out. Look at it for a disk or for artefacts, or raise --threshold.",
                 TrapfitWarning,
                 stacklevel=4,

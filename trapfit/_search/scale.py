@@ -1,4 +1,4 @@
-"""How much wider than their formal errors the null fits scatter, against separation, and how well that is known."""
+"""How much more than their formal errors the null fits scatter, and how well that is known."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -16,7 +16,7 @@ _WINSOR_SIGMA = 3.5
 # Through its side lobes and its mirror image, a fit correlates with others over this much more area than its
 # core covers: far out, and in addition at the star, where its track curls up.
 _SIDE_LOBE_AREA = (1.35, 0.6)
-# The variance may depart from a power law by these amounts (in its logarithm): smoothly, and from zone to zone.
+# The log variance may depart from a power law by these amounts: smoothly, and from zone to zone.
 _WIGGLES = (0.05, 0.15, 0.4, 1.0)
 _ZONE_STEPS = (0.03, 0.1, 0.25)
 _WIGGLE_LENGTH = 0.6
@@ -71,7 +71,7 @@ def measure_scale(formal: Array, layout: Layout, blank: Array) -> Scale:
     Each annulus gives a robust variance and its degrees of freedom. A Gaussian process then lets annuli
     inform each other as far as they agree, which matters near the star, where each holds few speckles.
     """
-    finite = np.isfinite(formal).all(axis=(0, 1))
+    finite = np.asarray(np.isfinite(formal).all(axis=(0, 1)))
     null = finite & ~blank
     if np.count_nonzero(null) < 10:
         null = finite

@@ -137,8 +137,8 @@ def _with_range(observation: Observation, settings: Settings) -> tuple[Settings,
         )
     if outer > observation._corner_px:
         raise InputError(
-            f"The search would reach {outer:g} px, but the frames end {observation._corner_px:.0f} px from the "
-            "star. Give a smaller --outer, in pixels."
+            f"The search would reach {outer:g} px, but the frames end {observation._corner_px:.0f} px "
+            "from the star. Give a smaller --outer, in pixels."
         )
     settings = replace(settings, inner_px=inner, outer_px=outer)
     layout = Layout(inner, outer, fwhm, settings)

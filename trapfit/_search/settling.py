@@ -10,7 +10,7 @@ from .._model.forward import throughput
 from .._model.noise import Matcher
 from .._results.search import Source
 from .._types import Array
-from .formal import information
+from .interpolation import information
 from .scene import Scene, position_of
 
 _MOST_REBUILDS = 8
@@ -19,7 +19,7 @@ _SETTLED_SIGMA = 0.7
 _DIFFERENCE_PX = 0.02
 _LONGEST_STEP_FWHM = 0.25
 _LEASH_FWHM = 1.0
-CLOSEST_PAIR_FWHM = 0.7
+CLOSEST_PAIR_FWHM = 1.0
 _RESTORED_FWHM = (0.8, 1.3)
 
 

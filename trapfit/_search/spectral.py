@@ -13,7 +13,7 @@ from .scale import Scale, formal_snr, measure_scale
 
 FLAT = "flat"
 _WINDOW_FWHM = 1.5
-# Candidates for the held-out choice: over how many channels a correlation is averaged, and the least eigenvalue.
+# To choose from: over how many channels a correlation is averaged, and the least eigenvalue.
 _SMOOTHINGS = (0.01, 1.5, 4.0, 100.0)
 _EIGENVALUE_FLOORS = (0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4)
 _FOLDS = 4
@@ -141,7 +141,7 @@ class Combination:
 
 
 def _held_out_covariance(parts: list[Array]) -> Array:
-    """A regularized covariance of samples (channel, n), sized so that samples left out have a chi-squared of one.
+    """A regularized covariance of samples (channel, n), under which those left out have unit chi-squared.
 
     A plain sample covariance of many channels from few speckles would be far too confident.
     """

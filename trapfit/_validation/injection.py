@@ -50,7 +50,7 @@ def at_each_position(
                     transmission = throughput(zone.channel, math.hypot(*positions[index]))
                     a[k, index] = transmission**2 * own_a * nulls.formal[k, 0, RESPONSE].flat[index]
                     contrast[k, index] = transmission * b / a[k, index]
-        return sum(np.count_nonzero(chosen.ravel()[tile]) for tile in tiles)
+        return int(chosen.ravel()[np.concatenate(tiles)].sum())
 
     tasks = []
     for number in np.unique(layout.zone_of(layout.separation[chosen])):
@@ -106,8 +106,8 @@ def through_everything(
                 ranks = [float(np.mean(samples[name] < value)) for name, value in truth.items()]
                 rows.append((*truth.values(), strength, fit.contrast, fit.snr, *ranks, fit.verdict))
             bar.update(len(planets))
-    names = ("x", "y", "injected_contrast", "injected_snr", "contrast", "snr")
-    names += ("rank_of_x", "rank_of_y", "rank_of_contrast", "verdict")
+    names = ["x", "y", "injected_contrast", "injected_snr", "contrast", "snr"]
+    names += ["rank_of_x", "rank_of_y", "rank_of_contrast", "verdict"]
     return {
         name: np.array([row[i] for row in rows], str if name == "verdict" else float)
         for i, name in enumerate(names)

@@ -54,7 +54,7 @@ class Validation(Immutable):
 
     @property
     def bias(self) -> Table:
-        """By annulus: the recovered S/N, the bias of contrast, and the 5-sigma limit corrected for the loss."""
+        """By annulus: the recovered S/N, the bias of contrast, and the corrected 5-sigma limit."""
         return tables.as_table(self._bias_columns())
 
     @property
@@ -63,7 +63,7 @@ class Validation(Immutable):
         return tables.as_table(self._completeness_columns())
 
     def coverage(self, level: float = 0.68) -> dict[str, float]:
-        """The share of the fits whose central interval of this probability holds the true x, y and contrast."""
+        """The share of the fits whose central interval at this level holds the true x, y and contrast."""
         ranks = {name: self._fits[f"rank_of_{name}"] for name in QUANTITIES}
         return {
             name: float(np.mean(abs(r - 0.5) <= level / 2)) if len(r) else np.nan for name, r in ranks.items()
@@ -72,7 +72,9 @@ class Validation(Immutable):
     def summary(self) -> str:
         """The recovered S/N, the bias and the coverage, as text."""
         bias = self._bias_columns()
-        rows = [("separation (px)", "mean S/N", "scatter", "contrast bias", "5-sigma limit", "corrected")]
+        rows: list[tuple[str, ...]] = [
+            ("separation (px)", "mean S/N", "scatter", "contrast bias", "5-sigma limit", "corrected")
+        ]
         columns = ("separation_px", "snr_mean", "snr_scatter", "contrast_bias", "limit", "limit_corrected")
         forms = (".1f", ".2f", ".2f", "+.1%", ".3g", ".3g")
         rows += [
@@ -109,7 +111,7 @@ class Validation(Immutable):
 
     def _headline(self) -> str:
         snr = self._injections["snr"]
-        return f"{len(snr)} planets injected at S/N {self.snr:g} came back at {snr.mean():.2f} +- {snr.std():.2f}"
+        return f"{len(snr)} planets at S/N {self.snr:g} came back at {snr.mean():.2f} +- {snr.std():.2f}"
 
     def _annuli(self) -> list[dict[str, Array]]:
         number = np.ceil(self._injections["separation_px"] / ANNULUS_PX - 1e-9)
