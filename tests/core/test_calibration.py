@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from skies import OUTER, at, empty, pulls, with_planets
+from skies import OUTER, empty, pulls, with_planets
 
 import trapfit
 from trapfit import InputError
@@ -31,6 +31,7 @@ def test_real_speckles_are_searched_twice_as_deep_as_by_trap_hci_and_hold_no_pla
         for r, limit in TRAP_HCI.items()
     ]
     assert min(gains) > 1
+    assert np.nanmedian(search.sigma / search.raw_sigma) > 1.2
     assert np.exp(np.mean(np.log(gains))) > 2
     fitted = trapfit.characterize_all(real_speckles, search.candidates, sampler="emcee", seed=1)
     assert "detected" not in [fit.verdict for fit in fitted]
@@ -42,8 +43,8 @@ def test_five_sigma_injections_come_back_from_real_speckles(real_speckles):
     assert snr.std() < 1.25
 
 
-def test_errors_match_the_scatter_and_formal_ones_would_not():
-    found, scales = [], []
+def test_errors_match_the_scatter():
+    found = []
     for seed in range(11, 17):
         turns = np.exp(1j * (seed + 2.1 * np.arange(3))) * (9, 14, 19)
         simulation, planets = with_planets([(turn.real, turn.imag, 15) for turn in turns], seed)
@@ -52,10 +53,8 @@ def test_errors_match_the_scatter_and_formal_ones_would_not():
         for truth in planets:
             likelihood = trapfit.likelihood(observation, truth[:2], search=search)
             found.append((likelihood.best[:3] - truth) / np.sqrt(np.diag(likelihood.covariance))[:3])
-            scales.append(at(search.sigma / search.raw_sigma, *truth[:2]))
     assert np.sqrt(np.mean(np.square(found))) == pytest.approx(1, abs=0.25)
     assert abs(np.mean(found, axis=0)[2]) < 0.6
-    assert np.mean(scales) > 1.1
 
 
 def test_noise_is_not_detected_and_a_faint_planet_is():

@@ -258,10 +258,11 @@ def test_a_check_catches_what_the_noise_model_did_not_absorb(add, name):
     extra = np.zeros_like(simulation.cube)
     add(extra, track(simulation.angles_deg, patch.zone.channel.centers[0], *PLACE), simulation.psf.max())
     noise = patch.noise
-    noise.residual = (
-        noise.residual
-        + (noise.whitener[0] @ extra[:, noise.pixels.ys, noise.pixels.xs]).T / patch.zone.data.unit
-    )
+    quiet, white = noise.residual, (noise.whitener[0] @ extra[:, noise.pixels.ys, noise.pixels.xs]).T
+    noise.residual = white
+    a, b = noise.matcher(patch.zone.track).fit(np.array(PLACE))
+    # As bright as passes for a planet at S/N 10.
+    noise.residual = quiet + white * np.float32(10 * site.sigma[0, 0] * a / b)
     site.patches[0] = replace(patch, matcher=noise.matcher(patch.zone.track))
     values = examine(site.blend(np.ones(1)), 0, np.array(PLACE))[0]
     assert values[name] > _LIMITS[name]

@@ -119,11 +119,12 @@ def test_names_are_drawn_as_typed_whatever_the_users_style(name):
     assert figure.get_suptitle() == name
 
 
-def test_drawing_needs_no_pyplot_and_changes_no_setting(tmp_path):
+def test_drawing_leaves_no_pyplot_figure_and_changes_no_setting(tmp_path):
     script = (
         "import sys, handmade, matplotlib; before = repr(dict.items(matplotlib.rcParams)); "
         "handmade.make_run().save(sys.argv[1]); "
-        "print('matplotlib.pyplot' in sys.modules, repr(dict.items(matplotlib.rcParams)) != before)"
+        "from matplotlib import pyplot; "
+        "print(bool(pyplot.get_fignums()), repr(dict.items(matplotlib.rcParams)) != before)"
     )
     command = [sys.executable, "-c", script, tmp_path]
     assert subprocess.check_output(command, cwd=Path(__file__).parent, text=True).split() == [

@@ -10,6 +10,7 @@ from .targets import Targets
 
 _SPECKLE_SNR = 10.0
 _TWIN_FWHM = 0.5
+_RIVAL_CONTRAST_RATIO = 0.3
 _FARTHEST_FWHM = 99.0
 
 
@@ -19,9 +20,9 @@ def surroundings(
     """``mirrored`` and ``blended`` for one of the sources, at its best position."""
     layout, fwhm = targets.scene.layout, targets.scene.fwhm_px
     others = [source for i, source in enumerate(targets.sources) if i != index and any(source.contrasts)]
-    nearest = min(
-        [math.dist(position, position_of(other)) / fwhm for other in others], default=_FARTHEST_FWHM
-    )
+    least = _RIVAL_CONTRAST_RATIO * np.mean(targets.sources[index].contrasts)
+    rivals = [position_of(other) for other in others if np.mean(other.contrasts) > least]
+    nearest = min([math.dist(position, rival) / fwhm for rival in rivals], default=_FARTHEST_FWHM)
 
     # A twin that was taken out as a source no longer warns the noise model, so it is put back here.
     combination = targets.nulls.combine(spectrum)

@@ -157,7 +157,7 @@ def _tile_values(noise: Noise, tracks: tuple[Track, Track], positions: Array, re
     middle = len(positions) // 2
     a_reversed = a * backward.information(positions[[middle]]) / a[middle]
     transmission = throughput(tracks[0].channel, np.hypot(*positions.T))
-    values = np.empty((2, 5, len(positions)))
+    values = np.zeros((2, 5, len(positions)))
     for direction, (matcher, own_a) in enumerate(((forward, a), (backward, a_reversed))):
         values[direction, [B, RADIAL, TANGENTIAL]] = matcher.planet.correlate(matcher.scores, positions).T
         values[direction, A] = own_a * response * transmission

@@ -40,7 +40,7 @@ def _bias(axes: Axes, validation: Validation) -> None:
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
     axes.plot(separation, 100 * bias["contrast_bias"], "o-", color=canvas.BLUE, label="contrast")
     axes.plot(separation, 100 / bias["correction"] - 100, "s--", color=canvas.VERMILION, label="S/N")
-    axes.set_ylabel("Bias before subtraction (%)")
+    axes.set_ylabel("Bias (%)")
     axes.legend(frameon=False, fontsize=9)
 
 

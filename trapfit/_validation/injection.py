@@ -27,7 +27,7 @@ _SNR_RANGE = 10.0
 def at_each_position(
     scene: Scene, search: Search, snr: float, chosen: Array, progress: bool
 ) -> dict[str, Array]:
-    """What a first look recovers of a flat-spectrum planet at each `chosen` (y, x) position, one at a time.
+    """What the search recovers of a flat-spectrum planet at each `chosen` (y, x) position, one at a time.
 
     The planet is in the data from which its tile's noise model is built, so it leaks as a real one does.
     """
@@ -66,8 +66,10 @@ def at_each_position(
 
     weights = flat.weights[:, chosen] / flat.weights[:, chosen].sum(axis=0)
     recovered = np.nansum(weights * contrast[:, chosen.ravel()], axis=0)
-    # The planet also raises its own noise levels, and so its error.
+    # The planet also raises its own noise levels, until it is found and taken out of them.
     kept = np.nansum(weights * a[:, chosen.ravel()] / nulls.formal[:, 0, A][:, chosen], axis=0)
+    snr_alone = recovered / sigma[chosen]
+    first_look = snr_alone * np.sqrt(np.maximum(kept, 0))
     null_snr = flat.snr(layout)[0][chosen]
     return {
         "x": positions[chosen.ravel(), 0],
@@ -75,7 +77,7 @@ def at_each_position(
         "separation_px": layout.separation[chosen],
         "injected_contrast": snr * sigma[chosen],
         "contrast": recovered,
-        "snr": recovered * np.sqrt(np.maximum(kept, 0)) / sigma[chosen],
+        "snr": np.where(first_look >= scene.settings.threshold, snr_alone, first_look),
         "null_snr": null_snr,
     }
 

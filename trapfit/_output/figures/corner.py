@@ -150,7 +150,7 @@ def _draw_contours(
         bins=_BINS,
         range=limits,
         smooth=_SMOOTHING_BINS,
-        levels=sorted(_SHARES),
+        levels=_levels(samples, limits),
         color=colour,
         quiet=True,
         plot_datapoints=False,
@@ -165,6 +165,14 @@ def _draw_contours(
     )
     axes.xaxis.set_major_locator(ticks[0])
     axes.yaxis.set_major_locator(ticks[1])
+
+
+def _levels(samples: Array, limits: tuple[Range, Range]) -> Array:
+    """The shares of the smoothed density whose contours hold the stated shares of the samples."""
+    covariance = np.cov(samples * _BINS / np.ptp(limits, axis=1)[:, None])
+    smoothed = covariance + (_SMOOTHING_BINS**2 + 1 / 12) * np.eye(2)
+    narrowing = np.sqrt(max(np.linalg.det(covariance), 0) / np.linalg.det(smoothed))
+    return 1 - (1 - np.sort(_SHARES)) ** max(narrowing, 0.5)
 
 
 def _draw_truth(panels: Mapping[tuple[int, int], Axes], truth: Array) -> None:
