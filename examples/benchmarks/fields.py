@@ -48,7 +48,15 @@ class Field:
         paths = [str(Path(folder) / f"{name}.fits") for name in ("cube", "angles", "psf")]
         for path, array in zip(paths, (self.cube, self.angles, self.psf), strict=True):
             fits.writeto(path, array, overwrite=True)
-        return [paths[0], "--angles", paths[1], "--psf", paths[2], "--center", *map(str, self.center)]
+        return [
+            paths[0],
+            "--angles",
+            paths[1],
+            "--psf",
+            paths[2],
+            "--center",
+            *(f"{c:g}" for c in self.center),
+        ]
 
 
 @cache

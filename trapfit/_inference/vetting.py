@@ -89,7 +89,7 @@ class Subject:
         return (score - cross / a * b) / information, self.blend.factor / math.sqrt(information)
 
     def _loss_without_blocks(self, fisher: Array, scores: Array) -> float:
-        """Free the blocks that fit worst, one at a time, and see what steady light is left."""
+        """Free the blocks of most excess, one at a time, and see what steady light is left."""
         count = len(scores)
         design = np.vstack([np.ones(count), np.eye(count)])
         fisher, scores = design @ fisher @ design.T, design @ scores
@@ -99,7 +99,7 @@ class Subject:
             steady = max(fisher[0, 0], 1e-9 * a)
             information = np.diag(fisher)[free] - fisher[0, free] ** 2 / steady
             misfit = scores[free] - fisher[0, free] * scores[0] / steady
-            worst = free[np.argmax(misfit**2 / np.maximum(information, 1e-6 * a))]
+            worst = free[np.argmax(misfit / np.sqrt(np.maximum(information, 1e-6 * a)))]
             pivot = fisher[worst] / max(fisher[worst, worst], 1e-9 * a)
             scores, fisher = scores - pivot * scores[worst], fisher - np.outer(pivot, fisher[worst])
             free = free[free != worst]

@@ -11,7 +11,7 @@ CHECKS: dict[str, tuple[bool, str]] = {
     "model_dependent": (True, "largest shift in contrast under other noise-model settings, in sigma"),
     "detector_fixed": (True, "log likelihood ratio of a source fixed on the detector to one on the sky"),
     "mirrored": (True, "S/N of a twin on the opposite side of the star, as a speckle has; for S/N below 10"),
-    "blended": (True, "distance to the nearest source at least 0.3 times as bright, in FWHM"),
+    "blended": (True, "distance to the nearest source of at least 0.4 times the S/N, in FWHM"),
     "not_converged": (True, "worst sampler diagnostic over its limit"),
     "prior_edge": (True, "share of the posterior at the edge of the prior"),
     "psf_mismatch": (False, "factor by which residuals at the source widened the errors"),
