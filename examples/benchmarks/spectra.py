@@ -86,6 +86,29 @@ def accuracy():
         )
 
 
+def far_trial(seed):
+    options, reach = (
+        SMALL | {"size": 107, "wavelengths_um": BANDS[39], "seed": seed},
+        REACH | {"inner_px": 28, "outer_px": 45},
+    )
+    null = trapfit.detect(trapfit.simulate(**options).observation(), **reach)
+    places = np.transpose(polar(np.linspace(31, 43, 5), seed + np.arange(5) * 2 * np.pi / 5))
+    planets = [(x, y, 3 * at(null.channel_sigma, x, y)) for x, y in places]
+    observation = trapfit.simulate(planets=planets, **options).observation()
+    return [
+        (fit.verdict == "detected", fit.snr)
+        for fit in fitted(observation, trapfit.detect(observation, **reach), places, seed)
+    ]
+
+
+def far():
+    """S/N 3 in each of 39 channels again, where the speckles move farther between the channels."""
+    detected, snr = np.concatenate(in_processes(far_trial, [FIRST_SEED, FIRST_SEED + 1])).T
+    print(
+        f"At 10 to 14 FWHM: {detected.sum():.0f} of {len(snr)} detected, S/N {snr.min():.1f} to {snr.max():.1f}"
+    )
+
+
 def gain_of_references(job):
     """Each map is corrected by its own injections, so the ratio of the errors is that of the depths."""
     wavelengths, seed = job
@@ -124,7 +147,7 @@ def cost():
     )
 
 
-PARTS = {part.__name__: part for part in (accuracy, references, cost)}
+PARTS = {part.__name__: part for part in (accuracy, far, references, cost)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
