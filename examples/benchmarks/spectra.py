@@ -105,7 +105,8 @@ def far():
     """S/N 3 in each of 39 channels again, where the speckles move farther between the channels."""
     detected, snr = np.concatenate(in_processes(far_trial, [FIRST_SEED, FIRST_SEED + 1])).T
     print(
-        f"At 10 to 14 FWHM: {detected.sum():.0f} of {len(snr)} detected, S/N {snr.min():.1f} to {snr.max():.1f}"
+        f"At 10 to 14 FWHM: {detected.sum():.0f} of {len(snr)} detected, "
+        f"S/N {snr.min():.1f} to {snr.max():.1f}"
     )
 
 

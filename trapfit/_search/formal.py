@@ -28,13 +28,16 @@ B, A, RADIAL, TANGENTIAL, RESPONSE = range(5)
 _TILES_A_TASK = 160
 _LEAST_COVERAGE = 0.3
 _NEAR_FWHM = 1.5
+_ROUGH_GROWTH = 3.0
+SCOUTING = 0
 
 
 @dataclass(frozen=True)
 class Job:
     """Some zones of one channel, with all that another process needs beside the observation.
 
-    With `near`, only the tiles whose tracks meet those of these positions are computed.
+    With `near`, only the tiles whose tracks meet those of these positions are computed. A `rough` job has
+    large tiles and no injections, which is enough to find a bright source.
     """
 
     settings: Settings
@@ -43,6 +46,7 @@ class Job:
     channel: int
     zones: tuple[int, ...]
     near: tuple[Position, ...] = ()
+    rough: bool = False
 
 
 Mapper = Callable[[Callable[[Observation, Job, int], Array], list[Job]], Iterable[Array]]
@@ -67,12 +71,20 @@ class Mapmaker:
         keys = [f"search{stage}-channel{k}" for k in scene.channels]
         maps = {k: saved[key]["maps"] for k, key in enumerate(keys) if key in saved}
         jobs = [
-            Job(scene.settings, self.fractions, tuple(sources), k, tuple(zones), tuple(near))
+            Job(
+                scene.settings,
+                self.fractions,
+                tuple(sources),
+                k,
+                tuple(zones),
+                tuple(near),
+                stage == SCOUTING,
+            )
             for k in scene.channels
             if k not in maps
         ]
         total = len(jobs) * np.count_nonzero(wanted)
-        label = "Searching again" if stage else "Searching"
+        label = {SCOUTING: "Scouting", SCOUTING + 1: "Searching"}.get(stage, "Searching again")
         with tqdm(total=total, desc=label, unit=" positions", disable=not self.progress, leave=False) as bar:
             for job, result in zip(jobs, self._run(jobs, bar.update), strict=True):
                 maps[job.channel] = result
@@ -106,7 +118,10 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
     def work(task: tuple[int, list[Array]]) -> None:
         zone = scene.zone(job.channel, job.sources, layout.span(task[0]), data)
         tracks = zone.track, zone.track.reversed()
-        responses = [measure_response(zone, layout, fraction) for fraction in job.fractions]
+        responses = [
+            np.ones_like if job.rough else measure_response(zone, layout, fraction)
+            for fraction in job.fractions
+        ]
         whole = _is_whole(zone)
         for tile in task[1]:
             seen = tile if whole else tile[_covered(zone.track, data, positions[tile])]
@@ -118,7 +133,9 @@ def _maps(scene: Scene, job: Job, threads: int, advance: Callable[[int], object]
     # Outer zones take longest, so they start first. The split does not depend on the number of threads.
     tasks = []
     for zone in sorted(job.zones, reverse=True):
-        tiles = [tile for tile in layout.tiles(zone) if wanted[tile].any()]
+        tiles = [
+            tile for tile in layout.tiles(zone, _ROUGH_GROWTH if job.rough else 1.0) if wanted[tile].any()
+        ]
         tasks += [
             (zone, tiles[start : start + _TILES_A_TASK]) for start in range(0, len(tiles), _TILES_A_TASK)
         ]

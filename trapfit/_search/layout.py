@@ -62,8 +62,11 @@ class Layout:
             return max(self.fwhm_px / 3, separation_px / 8), max(self.fwhm_px / 3, separation_px / 5)
         return max(0.7 * self.fwhm_px, separation_px / 8), max(0.6 * self.fwhm_px, separation_px / 4)
 
-    def tiles(self, zone: int) -> list[Array]:
-        """The flat map indices of each tile of a zone, with neighbouring tiles in succession."""
+    def tiles(self, zone: int, growth: float = 1.0) -> list[Array]:
+        """The flat map indices of each tile of a zone, with neighbouring tiles in succession.
+
+        `growth` multiplies their usual size.
+        """
         members = np.flatnonzero(self.searched & (self.zone_of(self.separation) == zone))
         separation = self.separation.ravel()[members]
         x, y = self.positions.reshape(-1, 2)[members].T
@@ -71,10 +74,10 @@ class Layout:
         low, high = self.span(zone)
         if self.settings.exact:
             return list(members[np.lexsort((turn, np.rint(separation)))][:, None])
-        count = max(1, round((high - low) / self.tile_size((low + high) / 2)[0]))
+        count = max(1, round((high - low) / growth / self.tile_size((low + high) / 2)[0]))
         band = np.ceil((separation - low) / (high - low) * count - 1e-9).astype(int)
         middles = low + (np.arange(count + 1) - 0.5) * (high - low) / count
-        sectors = np.array([max(8, round(2 * np.pi * r / self.tile_size(r)[1])) for r in middles])
+        sectors = np.array([max(8, round(2 * np.pi * r / growth / self.tile_size(r)[1])) for r in middles])
         key = band * sectors.max() + (turn * sectors[band]).astype(int)
         order = np.argsort(key, kind="stable")
         return np.split(members[order], np.flatnonzero(np.diff(key[order])) + 1)

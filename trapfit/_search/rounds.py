@@ -10,14 +10,14 @@ from .._errors import TrapfitWarning
 from .._results.search import Source
 from .._types import Array
 from . import peaks
-from .formal import A, B, Mapmaker
+from .formal import SCOUTING, A, B, Mapmaker
 from .scale import formal_snr
 from .scene import Scene, position_of
 from .settling import Settler
 from .spectral import Nulls, spectra
 
 MOST_SOURCES = 20
-_MOST_ROUNDS = 8
+_LAST_STAGE = 9
 _BLANK_FWHM = 1.0
 # Peaks this far below the threshold get a second look, against a scatter that they have not raised.
 _SECOND_LOOK_RATIO = 0.7
@@ -42,16 +42,20 @@ def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
         tiled = search_in_rounds(replace(mapmaker, scene=scene.tiled(), fractions=mapmaker.fractions[:1]))[0]
         settler = Settler.empty(scene)
         settler.add([position_of(source) for source in tiled.sources])
-        return settler, mapmaker.maps(settler.sources, _MOST_ROUNDS + 1)
+        return settler, mapmaker.maps(settler.sources, _LAST_STAGE + 1)
     settler = Settler.empty(scene)
     settler.add([np.array(known) for known in scene.settings.subtract])
-    formal = mapmaker.maps(settler.sources, 0)
-    for stage in range(1, _MOST_ROUNDS + 2):
-        positions, snr = _new_peaks(scene, formal[0], settler.sources)
+    # A full search with a bright source still in the data would only have to be repeated.
+    rough = replace(mapmaker, fractions=mapmaker.fractions[:1]).maps(settler.sources, SCOUTING)
+    positions, _ = _new_peaks(scene, rough[0], settler.sources, max(scene.settings.threshold, _LOCAL_SNR))
+    settler.add(list(positions[:MOST_SOURCES]))
+    formal = mapmaker.maps(settler.sources, SCOUTING + 1)
+    for stage in range(SCOUTING + 2, _LAST_STAGE + 2):
+        positions, snr = _new_peaks(scene, formal[0], settler.sources, scene.settings.threshold)
         if len(positions) == 0:
             break
         room = MOST_SOURCES + len(scene.settings.subtract) - len(settler.sources)
-        if room == 0 or stage > _MOST_ROUNDS:
+        if room == 0 or stage > _LAST_STAGE:
             warnings.warn(
                 f"Peaks remain above S/N {scene.settings.threshold:g} after {len(settler.sources)} "
                 "sources were taken out. Look at it for a disk or for artefacts, or raise --threshold.",
@@ -66,9 +70,11 @@ def search_in_rounds(mapmaker: Mapmaker) -> tuple[Settler, Array]:
     return settler, formal
 
 
-def _new_peaks(scene: Scene, formal: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
+def _new_peaks(
+    scene: Scene, formal: Array, sources: Sequence[Source], threshold: float
+) -> tuple[Array, Array]:
     """Positions (n, 2) and S/N of the peaks to take out next."""
-    layout, threshold = scene.layout, scene.settings.threshold
+    layout = scene.layout
     taken = [(position_of(source), float(np.mean(source.contrasts))) for source in sources]
     positions = layout.positions.reshape(-1, 2)
     suspects = np.zeros(0, int)
