@@ -7,6 +7,8 @@ from trapfit import Observation, TrapfitWarning
 
 @pytest.fixture
 def folder(data_folder):
+    if not (data_folder / "side_files").is_dir():
+        pytest.skip("the data folder has no side_files")
     return data_folder / "side_files"
 
 
