@@ -5,7 +5,6 @@
 The response is that of the first look, before a source is subtracted, to three planets a separation.
 """
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from fields import at, in_processes, polar, real_speckles, simulated
+from fields import at, command_line, in_processes, polar, real_speckles, simulated
 
 import trapfit
 
@@ -127,12 +126,7 @@ def tiles():
         show(f"{model}, mean of five simulations", ratios[1:].mean(axis=0))
 
 
-PARTS = {part.__name__: part for part in (real, simulations, tiles)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--trap-hci", metavar="PYTHON")
-    ARGUMENTS = parser.parse_args()
-    for name in ARGUMENTS.parts or PARTS:
-        PARTS[name]()
+    ARGUMENTS = command_line(__doc__, (real, simulations, tiles), "--trap-hci")
+    for part in ARGUMENTS.parts:
+        part()

@@ -1,5 +1,6 @@
 """What the benchmarks share: planet-free sequences, and planets injected without trapfit's forward model."""
 
+import argparse
 import os
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
@@ -90,6 +91,20 @@ def at(image, x, y):
 
 def polar(separation, azimuth):
     return separation * np.cos(azimuth), separation * np.sin(azimuth)
+
+
+def command_line(description, parts, *peers):
+    """The parsed arguments: the chosen `parts`, which are functions, and an interpreter for each peer."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    for peer in peers:
+        parser.add_argument(peer, metavar="PYTHON")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(by_name):
+        parser.error(f"There is no part {unknown.pop()!r}. Choose from {', '.join(by_name)}.")
+    arguments.parts = [by_name[name] for name in arguments.parts or by_name]
+    return arguments
 
 
 def in_processes(function, items):

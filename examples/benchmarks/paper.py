@@ -3,7 +3,6 @@
 python examples/benchmarks/paper.py [--vip VIP_ENV/bin/python] [PART ...]
 """
 
-import argparse
 import subprocess
 import tempfile
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from depth import REAL_PX, SIMULATED_PX, limits, ours, show
-from fields import at, in_processes, polar, real_speckles, simulated
+from fields import at, command_line, in_processes, polar, real_speckles, simulated
 
 import trapfit
 
@@ -130,12 +129,9 @@ def weights():
         show(model, depth_of(plain, SIMULATED_PX) / depth_of(weighted, SIMULATED_PX))
 
 
-PARTS = {part.__name__: part for part in (fractions, binning, andromeda, injections, unaligned, weights)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--vip", metavar="PYTHON")
-    ARGUMENTS = parser.parse_args()
-    for name in ARGUMENTS.parts or PARTS:
-        PARTS[name]()
+    ARGUMENTS = command_line(
+        __doc__, (fractions, binning, andromeda, injections, unaligned, weights), "--vip"
+    )
+    for part in ARGUMENTS.parts:
+        part()

@@ -3,12 +3,11 @@
 python examples/benchmarks/spectra.py [PART ...]
 """
 
-import argparse
 import resource
 import time
 
 import numpy as np
-from fields import at, in_processes, polar
+from fields import at, command_line, in_processes, polar
 
 import trapfit
 
@@ -148,10 +147,7 @@ def cost():
     )
 
 
-PARTS = {part.__name__: part for part in (accuracy, far, references, cost)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    for name in parser.parse_args().parts or PARTS:
-        PARTS[name]()
+    ARGUMENTS = command_line(__doc__, (accuracy, far, references, cost))
+    for part in ARGUMENTS.parts:
+        part()

@@ -5,7 +5,6 @@
 Run it with nothing else running. Without a peer's interpreter, its lines are left out.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -15,14 +14,14 @@ import time
 from functools import cache
 from pathlib import Path
 
+import numba
 import numpy as np
 from astropy.io import fits
-from fields import Field, beta_pic, simulated
+from fields import Field, beta_pic, command_line, simulated
 from threadpoolctl import threadpool_limits
 
 import trapfit
 from trapfit._model import kernels
-from trapfit._model.forward import Planet
 from trapfit._search.scene import Scene
 from trapfit._settings import Settings
 
@@ -174,7 +173,7 @@ def hot_kernels():
     zone, square = scene.zone(0, [], (36.0, 45.0)), np.ones((1024, 1024), np.float32)
     positions = scene.layout.positions.reshape(-1, 2)[scene.layout.tiles(4)[0]]
     matcher = zone.noise(positions).matcher(zone.track)
-    planet: Planet = matcher.planet
+    planet = matcher.planet
     xs, ys = planet.track.locate(positions)
     windows = np.sum((np.ptp(np.floor(xs), axis=-1) + 6) * (np.ptp(np.floor(ys), axis=-1) + 6))
     pixels, taps, out = zone.pixels, zone._matched.astype(np.float32), np.zeros_like(zone.filtered)
@@ -194,8 +193,6 @@ def hot_kernels():
     for name, value in rates.items():
         print(f"  {name}: {value:.0f} GFLOP/s, {value / peak:.0%} of it")
     # A cached kernel cannot show its code, so the inner loop is compiled afresh.
-    import numba
-
     fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels._add_taps.py_func)
     fresh(square[0], 0, 1, square[1], 0, square[2], 0, 8)
     code = next(iter(fresh.inspect_asm().values())).splitlines()
@@ -203,18 +200,14 @@ def hot_kernels():
     print(f"  the inner loop has {len(vector)} packed multiply-adds, such as {' '.join(vector[0].split())}")
 
 
-PARTS = {part.__name__: part for part in (search, real, weighted, threads, scaling, hot_kernels)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--trap-hci", metavar="PYTHON")
-    parser.add_argument("--vip", metavar="PYTHON")
-    ARGUMENTS = parser.parse_args()
+    ARGUMENTS = command_line(
+        __doc__, (search, real, weighted, threads, scaling, hot_kernels), "--trap-hci", "--vip"
+    )
     with (SCRATCH := tempfile.TemporaryDirectory()):
         for options in ((), ("--model", "temporal", "--gain", 1, "--read-noise", 5)):
             timed(
                 "fit", *usual(16, 51), "--at", 9, 9, "--sampler", "emcee", "--no-figures", *options, repeats=1
             )
-        for name in ARGUMENTS.parts or PARTS:
-            PARTS[name]()
+        for part in ARGUMENTS.parts:
+            part()
