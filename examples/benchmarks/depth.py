@@ -54,7 +54,7 @@ def ours(separations, threads=None, **options):
 
 def trap_hci(field, places):
     with tempfile.TemporaryDirectory() as folder:
-        where = [w for place in (() if places is None else places) for w in ("--at", *place)]
+        where = [w for place in (() if places is None else places) for w in ("--at", *place.astype(int))]
         words = [
             *field.save(folder),
             "--fwhm",

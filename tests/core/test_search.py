@@ -142,3 +142,10 @@ def test_the_datas_unit_does_not_matter(unit):
 def test_bad_options_are_named(options, words):
     with pytest.raises(InputError, match=words):
         trapfit.detect(empty()[0].observation(), **options)
+
+
+def test_data_without_noise_are_searched():
+    rng = np.random.default_rng(0)
+    cube = rng.normal(size=(20, 1, 1)) * rng.random((41, 41)) + 5
+    observation = trapfit.Observation(cube, angles=np.linspace(0, 40, 20), psf=gaussian((15, 15), 7, 7))
+    assert np.nanmax(np.abs(trapfit.detect(observation, threshold=100).contrast)) < 1e-3

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from .._model.forward import Planet, Track, throughput
+from .._search.formal import A
 from .._search.settling import products
 from .._types import Array
 from .likelihood import curvature, polar_axes
@@ -245,6 +246,18 @@ class Subject:
         middle = _STAMP_SIDE // 2, _STAMP_SIDE // 2
         data = data / (self.blend.factor * math.sqrt(unit[middle]))
         model = unit * max(data[middle], 0) / unit[middle]
+        # In units of the noise at each separation, which changes steeply near the star.
+        layout, formal = (
+            self.blend.site.scene.layout,
+            self.blend.site.nulls.combine(self.blend.spectrum).formal[0, A],
+        )
+        known = np.isfinite(formal)
+        rings, ring_of = np.unique(np.rint(layout.separation[known]), return_inverse=True)
+        ln_noise = np.bincount(ring_of, np.log(formal[known]) / 2) / np.bincount(ring_of) + np.log(
+            self.blend.scale.factor_at(rings)
+        )
+        noise = np.exp(np.interp(np.hypot(*positions.T), rings, ln_noise)).reshape(data.shape)
+        data, model = data * noise[middle] / noise, model * noise[middle] / noise
         return {
             "data": data,
             "model": model,

@@ -92,7 +92,11 @@ class SpatiotemporalZone(Zone):
         selection = self.select(positions)
         if selection is None:
             return None
-        whitener = inverse_cholesky(self.covariance(selection, positions, flexibility))
+        covariance = self.covariance(selection, positions, flexibility)
+        try:
+            whitener = inverse_cholesky(covariance)
+        except np.linalg.LinAlgError:  # data without noise leave a floor below the rounding
+            whitener = inverse_cholesky(covariance + 1e-5 * np.trace(covariance) * np.eye(len(covariance)))
         ln_determinant = -2 * float(np.log(whitener.diagonal()).sum())
         whitener = whitener.astype(self.dtype)
         fitted = selection.fitted

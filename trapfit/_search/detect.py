@@ -43,7 +43,7 @@ def detect(
     """Search every pixel of the sky around the star for a point source.
 
     Sources are fitted and taken out as they are found, and the search is repeated, so that a bright one
-    neither hides a faint one nor raises the measured noise. The maps show them again, without side lobes.
+    neither hides a faint one nor raises the measured noise. The maps show them again, without far lobes.
 
     Parameters
     ----------
