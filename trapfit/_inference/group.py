@@ -94,7 +94,7 @@ class Group:
     def false_alarm(self, source: int) -> tuple[float, str]:
         """The false-alarm probability of a source under its best template, and its note."""
         best, nulls = self.templates[self._best], self.site.nulls
-        combination, freedom = nulls.combine(best.blend.spectrum), best.likelihood.degrees_of_freedom
+        combination, freedom = best.blend.combination, best.likelihood.degrees_of_freedom
         return false_alarm(
             best.snr(source), freedom, combination, nulls.layout, nulls.blank, len(self.templates)
         )
@@ -130,7 +130,7 @@ class Group:
                 self.members[source],
                 likelihood.best[3 * source :][:2],
                 best.snr(source),
-                best.blend.spectrum,
+                best.blend.combination,
             )
             | {
                 "not_converged": max(convergence),

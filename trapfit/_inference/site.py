@@ -14,7 +14,7 @@ from .._model.zone import Zone
 from .._results.search import Source
 from .._search.scale import Scale
 from .._search.scene import Scene, position_of
-from .._search.spectral import Nulls
+from .._search.spectral import Combination, Nulls
 from .._types import Array
 from .likelihood import Likelihood, calibrated
 from .table import Grid, Table
@@ -110,13 +110,15 @@ class Site:
         blended_a = (shares * response) @ a
         removed = shares @ (a * [patch.removed for patch in self.patches]) / blended_a
 
-        scale = self.nulls.combine(spectrum).scale
+        combination = self.nulls.combine(spectrum)
         if len(self.scene.channels) == 1:
             factors = self.sigma[0] * np.sqrt(blended_a)
         else:
-            factors = scale.factor_at(self.separations) * math.sqrt(blended_a[0] / (weights @ response))
+            factors = combination.scale.factor_at(self.separations) * math.sqrt(
+                blended_a[0] / (weights @ response)
+            )
         table = Table(self.grid, np.asarray(gram), np.asarray(scores)).restored(removed)
-        return Blend(self, spectrum, shares, removed, table, scale, float(factors.max()))
+        return Blend(self, spectrum, shares, removed, table, combination, float(factors.max()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +140,13 @@ class Blend:
     shares: Array
     removed: Array
     table: Table
-    scale: Scale
+    combination: Combination
     factor: float
+
+    @property
+    def scale(self) -> Scale:
+        """Of the null maps, blended in the same way."""
+        return self.combination.scale
 
     @property
     def sigma(self) -> Array:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._search.scene import position_of
+from .._search.spectral import Combination
 from .._types import Array
 from .targets import Targets
 
@@ -15,11 +16,10 @@ _FARTHEST_FWHM = 99.0
 
 
 def surroundings(
-    targets: Targets, index: int, position: Array, snr: float, spectrum: Array
+    targets: Targets, index: int, position: Array, snr: float, combination: Combination
 ) -> dict[str, float]:
     """``mirrored`` and ``blended`` for one of the sources, at its best position."""
     layout, fwhm = targets.scene.layout, targets.scene.fwhm_px
-    combination = targets.nulls.combine(spectrum)
     sigma = combination.sigma(layout)
     others = [
         (position_of(source), np.mean(source.contrasts) / float(layout.sample(sigma, position_of(source))))

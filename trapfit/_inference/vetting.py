@@ -249,7 +249,7 @@ class Subject:
         # In units of the noise at each separation, which changes steeply near the star.
         layout, formal = (
             self.blend.site.scene.layout,
-            self.blend.site.nulls.combine(self.blend.spectrum).formal[0, A],
+            self.blend.combination.formal[0, A],
         )
         known = np.isfinite(formal)
         rings, ring_of = np.unique(np.rint(layout.separation[known]), return_inverse=True)

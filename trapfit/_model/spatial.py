@@ -54,6 +54,11 @@ def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: flo
     return disc(symmetric, filter_reach_px(fwhm_px) + 0.5)
 
 
+def gaussian_taps(sigma: float) -> Array:
+    """A Gaussian of unit peak, out to two sigma."""
+    return np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
+
+
 def disc(square: Array, radius_px: float) -> Array:
     """The part of a square within a radius of its pixel ``size // 2``, in a square that just holds it."""
     half = min(int(radius_px), (len(square) - 1) // 2)

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Track, radii, spline_coefficients
+from .forward import Track, spline_coefficients
 from .noise import Noise, SeparableNoise
 from .pixels import Pixels, gather
-from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
+from .spatial import disc, filter_curves, filter_images, filter_reach_px, gaussian_taps, whitening_filter
 from .symmetric import inverse_cholesky
 from .weights import frame_levels
 from .zone import Selection, Widths, Zone, orthonormal, separations, trends
@@ -162,7 +162,7 @@ class SpatiotemporalZone(Zone):
 
     def _excess(self) -> Array:
         sigma = _EXCESS_SMOOTHING_FWHM * self.channel.fwhm_px
-        taps = np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
+        taps = gaussian_taps(sigma)
         in_band, anywhere = np.maximum(filter_curves(self._power, self.pixels, self.pixels, taps).T, 1e-24)
         ratio = in_band / anywhere
         return ratio / np.median(ratio)

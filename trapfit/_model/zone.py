@@ -10,10 +10,10 @@ import numpy as np
 from .._settings import Settings
 from .._types import Array
 from .cleaning import CleanChannel
-from .forward import Planet, Track, radii, throughput
+from .forward import Planet, Track, throughput
 from .noise import Noise
 from .pixels import Pixels, choose
-from .spatial import filter_curves
+from .spatial import filter_curves, gaussian_taps
 from .weights import with_speckle_floor
 
 FEWEST_REFERENCES = 12
@@ -127,7 +127,7 @@ class Zone(ABC):
         if self.channel.variance is None:
             return None
         sigma = self.channel.fwhm_px / 2.355
-        taps = np.exp(-0.5 * (radii(2 * int(2 * sigma) + 1) / sigma) ** 2)
+        taps = gaussian_taps(sigma)
         smoothed = filter_curves(
             np.ascontiguousarray(self.curves(self.pixels).T), self.pixels, self.pixels, taps
         )

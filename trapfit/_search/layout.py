@@ -14,6 +14,11 @@ ANNULUS_PX = 3
 _WIDE_ZONES_FROM = 7
 
 
+def annulus_of(separation_px: Array | float) -> Array:
+    """The annulus's number at each separation. One on an edge belongs to the annulus inside."""
+    return np.ceil(np.asarray(separation_px) / ANNULUS_PX - 1e-9).astype(int)
+
+
 @dataclass(frozen=True)
 class Layout:
     """A zone holds the separations above one edge, up to the next. Edges ignore the search range."""

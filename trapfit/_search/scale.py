@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._model.noise import MAD_TO_SIGMA, middle
 from .._types import Array
 from .formal import RADIAL, TANGENTIAL, A, B
-from .layout import ANNULUS_PX, Layout
+from .layout import Layout, annulus_of
 
 _STEP_PX = 0.25
 _WINSOR_SIGMA = 3.5
@@ -86,7 +86,7 @@ def measure_scale(formal: Array, layout: Layout, blank: Array) -> Scale:
         values[:, [RADIAL, TANGENTIAL]] / np.sqrt(values[:, [A]]),
     )
     separation = layout.separation[null]
-    _, annulus = np.unique(np.ceil(separation / ANNULUS_PX - 1e-9), return_inverse=True)
+    _, annulus = np.unique(annulus_of(separation), return_inverse=True)
     annuli = _Annuli(annulus, np.bincount(annulus))
     middles = annuli.mean(separation)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Array
 from .formal import RADIAL, RESPONSE, TANGENTIAL, A, B
-from .layout import ANNULUS_PX, Layout
+from .layout import ANNULUS_PX, Layout, annulus_of
 from .scale import Scale, formal_snr, measure_scale
 
 FLAT = "flat"
@@ -59,7 +59,7 @@ class Nulls:
     def __post_init__(self) -> None:
         self.scales = [measure_scale(maps, self.layout, self.blank) for maps in self.formal]
         self._factors = np.array([scale.factor_at(self.layout.separation) for scale in self.scales])
-        self._annulus = np.ceil(self.layout.separation / ANNULUS_PX - 1e-9).astype(int)
+        self._annulus = annulus_of(self.layout.separation)
 
     @property
     def channel_sigma(self) -> Array:
@@ -74,7 +74,7 @@ class Nulls:
 
     def correlation(self, separation_px: float) -> Array:
         """The covariance (channel, channel) of the channels' calibrated S/N at a separation."""
-        annulus = int(np.ceil(separation_px / ANNULUS_PX - 1e-9))
+        annulus = int(annulus_of(separation_px))
         if annulus not in self._correlations:
             self._correlations[annulus] = self._measure_correlation((annulus - 0.5) * ANNULUS_PX)
         return self._correlations[annulus]

@@ -12,7 +12,7 @@ from .._files import PathLike
 from .._results import tables, text
 from .._results.frozen import Immutable
 from .._results.search import Search
-from .._search.layout import ANNULUS_PX
+from .._search.layout import annulus_of
 from .._types import Array
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class Validation(Immutable):
         return f"{len(snr)} planets at S/N {self.snr:g} came back at {snr.mean():.2f} +- {snr.std():.2f}"
 
     def _annuli(self) -> list[dict[str, Array]]:
-        number = np.ceil(self._injections["separation_px"] / ANNULUS_PX - 1e-9)
+        number = annulus_of(self._injections["separation_px"])
         columns = dict(self._injections)
         columns["sigma"] = columns["injected_contrast"] / self.snr
         # With the noise at the position taken off, few injections give a precise response.
