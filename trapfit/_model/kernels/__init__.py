@@ -1,0 +1,8 @@
+"""The compiled loops. Callers allocate every output."""
+
+from .clouds import collect, spread
+from .filters import convolve, sample
+from .points import correlate, locate, render
+from .taps import TAPS
+
+__all__ = ["TAPS", "collect", "convolve", "correlate", "locate", "render", "sample", "spread"]

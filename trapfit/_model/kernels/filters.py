@@ -1,0 +1,91 @@
+"""Filtering the light curves of many pixels, and reading them between the pixels."""
+
+import numpy as np
+
+from ..._types import Array
+from ..compilation import kernel
+from .taps import LANES, TAPS, add_tap, add_taps, spline_weights
+
+
+@kernel
+def convolve(curves: Array, index: Array, ys: Array, xs: Array, taps: Array, out: Array) -> None:
+    """Filter light curves (pixel, time) with the square ``taps``, at the pixels ``ys, xs``, into ``out``."""
+    size, half, times = len(taps), len(taps) // 2, curves.shape[1]
+    source, total = curves.reshape(-1), out.reshape(-1)
+    # Taps in the order of the pixels that they meet, and the extent of each row of them.
+    flipped, extents = np.zeros((size, size), curves.dtype), np.zeros((size, 2), np.int64)
+    for j in range(size):
+        extents[j, 0] = size
+        for i in range(size):
+            flipped[j, i] = taps[size - 1 - j, size - 1 - i]
+            if flipped[j, i] != 0:
+                extents[j, 0], extents[j, 1] = min(extents[j, 0], i), i + 1
+    weights, start = flipped.reshape(-1), np.int64(0)
+    while start < len(ys):
+        run = 1
+        while (
+            run < LANES
+            and start + run < len(ys)
+            and ys[start + run] == ys[start]
+            and xs[start + run] == xs[start] + run
+        ):
+            run += 1
+        for j in range(max(0, half - ys[start]), min(size, len(index) + half - ys[start])):
+            row, left, (first, last) = (
+                index[ys[start] + j - half],
+                xs[start] - half,
+                (extents[j, 0], extents[j, 1]),
+            )
+            low, high = left + first, left + last + run - 2
+            if 0 <= low <= high < len(row) and row[low] >= 0 and row[high] - row[low] == high - low:
+                # Neighbours in a row are neighbours in memory, so a whole run of pixels is one flat loop.
+                origin = (row[low] - first) * times
+                while first + TAPS <= last:
+                    add_taps(
+                        source,
+                        origin + first * times,
+                        times,
+                        weights,
+                        j * size + first,
+                        total,
+                        start * times,
+                        run * times,
+                    )
+                    first += TAPS
+                for i in range(first, last):
+                    add_tap(source, origin + i * times, flipped[j, i], total, start * times, run * times)
+                continue
+            for pixel in range(run):
+                for i in range(max(first, -left - pixel), min(last, len(row) - left - pixel)):
+                    if row[left + pixel + i] >= 0:
+                        add_tap(
+                            source,
+                            row[left + pixel + i] * times,
+                            flipped[j, i],
+                            total,
+                            (start + pixel) * times,
+                            times,
+                        )
+        start += run
+
+
+@kernel
+def sample(images: Array, index: Array, offsets: Array, centers: Array, out: Array) -> None:
+    """Add splines (pixel, node) at ``offsets`` (point, 2) from nodes' centres to ``out`` (point, node)."""
+    wx, wy, nodes = np.empty((2, TAPS)), np.empty((2, TAPS)), len(centers)
+    source, total, first = images.reshape(-1), out.reshape(-1), np.int64(0)
+    while first < nodes:
+        run = 1  # nodes with one centre share their weights
+        while first + run < nodes and centers[first + run, 0] == centers[first, 0]:
+            if centers[first + run, 1] != centers[first, 1]:
+                break
+            run += 1
+        for point in range(len(offsets)):
+            left = spline_weights(centers[first, 0] + offsets[point, 0], wx)
+            bottom = spline_weights(centers[first, 1] + offsets[point, 1], wy)
+            for j in range(max(0, -bottom), min(TAPS, index.shape[0] - bottom)):
+                for i in range(max(0, -left), min(TAPS, index.shape[1] - left)):
+                    pixel, weight = index[bottom + j, left + i], out.dtype.type(wy[0, j] * wx[0, i])
+                    if pixel >= 0:
+                        add_tap(source, pixel * nodes + first, weight, total, point * nodes + first, run)
+        first += run
