@@ -256,7 +256,7 @@ def test_a_check_catches_what_the_noise_model_did_not_absorb(add, name):
     """The noise models usually absorb these, so here the impostor is added after the model is built."""
     simulation, search = empty()
     targets = locate(simulation.observation(), [PLACE], search, {"model": "temporal"}, 1, False)
-    near = Neighbourhood.of(targets.dataset, targets.nulls, targets.sources, targets.groups()[0])
+    near = Neighbourhood.of(targets, targets.groups()[0])
     extra, zone, noise = np.zeros_like(simulation.cube), near.zone, near.noise
     add(extra, track(simulation.angles_deg, zone.channel.centers[0], *PLACE), simulation.psf.max())
     curves = extra[None, :, noise.pixels.ys, noise.pixels.xs]
@@ -273,6 +273,20 @@ def test_a_check_catches_what_the_noise_model_did_not_absorb(add, name):
 def test_a_faint_source_with_a_twin_across_the_star_is_ambiguous():
     simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], 7)])
     assert quick(simulation.observation(), PLACE, outer_px=OUTER).raised_flags == ("mirrored",)
+
+
+def test_only_faint_twins_stay_in_the_data_for_each_other():
+    def fitted_and_subtracted(twin_snr):
+        simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], twin_snr)])
+        targets = locate(simulation.observation(), [PLACE], None, {"outer_px": OUTER}, 1, False)
+        (members,) = targets.groups()
+        (twin,) = targets.twins(targets.positions[members[0]])
+        removed = Neighbourhood.of(targets, members).zone.data.removed
+        assert len(removed) == sum(any(source.contrasts) for source in targets.subtracted_for(members))
+        return [targets.sources[i] in targets.subtracted_for(members) for i in (*members, twin)]
+
+    assert fitted_and_subtracted(7) == [True, False]
+    assert fitted_and_subtracted(40) == [True, True]
 
 
 def test_a_psf_that_is_too_narrow_does_not_split_a_planet():

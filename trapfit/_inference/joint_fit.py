@@ -57,7 +57,7 @@ class JointFit:
 
     def __init__(self, targets: Targets, members: Sequence[int], options: FitOptions) -> None:
         self.targets, self.members, self.options = targets, members, options
-        self.near = near = Neighbourhood.of(targets.dataset, targets.nulls, targets.sources, members)
+        self.near = near = Neighbourhood.of(targets, members)
         own = Hypothesis.of(near, options.position_prior, options.contrast_prior)
         self.templates = [_likely_shapes(own, source) for source in range(len(members))]
         positions = own.likelihood.best.reshape(-1, 3)[:, :2]

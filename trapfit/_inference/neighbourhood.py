@@ -19,6 +19,7 @@ from .._search.dataset import Dataset, position_of, spectrum_of
 from .._search.null_fits import NullFits
 from .._search.shapes import fitted_spectrum
 from .._types import Array
+from .targets import Targets
 
 # The channels' centres are each known to 0.03 px, and a source's light lies in only some of them.
 _CHANNEL_CENTRE_PX = 0.015
@@ -52,15 +53,14 @@ class Neighbourhood:
     shapes: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, dataset: Dataset, nulls: NullFits, sources: Sequence[Source], members: Sequence[int]
-    ) -> "Neighbourhood":
-        """For some of the sources; the others stay subtracted."""
-        own = [sources[i] for i in members]
+    def of(cls, targets: Targets, members: Sequence[int]) -> "Neighbourhood":
+        """For some of the sources."""
+        dataset, nulls, own = targets.dataset, targets.nulls, [targets.sources[i] for i in members]
         centers = np.array([position_of(source) for source in own])
         grid = Grid(centers, _TABLE_HALF_FWHM * dataset.fwhm_px / math.sqrt(dataset.magnifications.max()))
         anchors = np.vstack([dataset.layout.tile_around(center) for center in centers])
-        zone = dataset.shared_zone(dataset.residual(sources), dataset.span_around(centers))
+        data = dataset.residual(targets.subtracted_for(members))
+        zone = dataset.shared_zone(data, dataset.span_around(centers))
         noise = zone.noise(anchors)
         if noise is None:
             raise InputError(

@@ -3,10 +3,8 @@
 import numpy as np
 
 from .._types import Array
-from .targets import Targets
+from .targets import SPECKLE_SNR, Targets
 
-_SPECKLE_SNR = 10.0  # no speckle is as bright as this, so a brighter twin is a companion too
-_TWIN_FWHM = 0.5  # the error of a faint peak's position
 _RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error
 _FARTHEST_FWHM = 99.0  # stands for no neighbour, in files that cannot hold infinity
 
@@ -17,10 +15,10 @@ def surroundings(targets: Targets, index: int, position: Array, snr: float, row:
     places, strengths = (np.delete(each, index, axis=0) for each in (targets.positions, targets.strengths))
     distances = np.hypot(*(places - position).T)[strengths > _RIVAL_RATIO * max(snr, 1)] / fwhm
 
-    # A twin that was taken out as a source no longer warns the noise model, so it is put back here.
+    # A twin that was taken out as a source is not in the null maps, so it is put back here.
     twin = float(layout.sample(targets.nulls.snr(row)[0], -position))
-    twin += np.nansum(strengths[np.hypot(*(places + position).T) < _TWIN_FWHM * fwhm])
-    is_faint = max(snr, twin) < _SPECKLE_SNR
+    twin += np.nansum([targets.strengths[i] for i in targets.twins(position) if i != index])
+    is_faint = max(snr, twin) < SPECKLE_SNR
     return {
         "mirrored": float(np.nan_to_num(twin)) if is_faint else 0.0,
         "blended": float(distances.min(initial=_FARTHEST_FWHM)),

@@ -29,6 +29,8 @@ _JOINT_FWHM = 3.0
 _FAINT_SNR, _FAINT_JOINT_FWHM = 5.0, 2.0
 _LARGEST_GROUP = 3  # each source adds three dimensions to the quadrature
 _SEARCH_MARGIN_FWHM = 1.5  # gives a position null fits on its far side too
+SPECKLE_SNR = 10.0  # no speckle is as bright as this, so a brighter twin is a companion too
+_TWIN_FWHM = 0.5  # the error of a faint peak's position
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,19 @@ class Targets:
     def strengths(self) -> Array:
         """The sources' rough S/N."""
         return np.array([self.nulls.strength(source) for source in self.sources])
+
+    def twins(self, position: Array) -> Array:
+        """The indices of the sources that lie opposite a position."""
+        return np.flatnonzero(np.hypot(*(self.positions + position).T) < _TWIN_FWHM * self.dataset.fwhm_px)
+
+    def subtracted_for(self, members: Sequence[int]) -> list[Source]:
+        """The sources that are out of the data while some of them are fitted.
+
+        A speckle's twin is what warns the noise model of it, so two faint twins stay in for each other.
+        """
+        faint = (self.strengths >= 0) & (self.strengths < SPECKLE_SNR)
+        twins = {j for i in members if faint[i] for j in self.twins(self.positions[i]) if faint[j]}
+        return [source for i, source in enumerate(self.sources) if i in members or i not in twins]
 
     def groups(self) -> list[tuple[int, ...]]:
         """The sources that share a posterior, strongest first, for every group that holds a target."""

@@ -93,8 +93,9 @@ class Dataset:
         present = [source for source in sources if any(source.contrasts)]
         if not present:
             return self._cleaned
-        self._lights = {source: self._lights.get(source) or self._lights_of(source) for source in present}
-        by_channel = zip(*self._lights.values(), strict=True)
+        # Another thread may ask for other sources meanwhile.
+        self._lights = own = {each: self._lights.get(each) or self._lights_of(each) for each in present}
+        by_channel = zip(*own.values(), strict=True)
         return [replace(data, removed=lights) for data, lights in zip(self._cleaned, by_channel, strict=True)]
 
     def threads_inside(self, zones: int) -> int:
