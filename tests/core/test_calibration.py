@@ -1,5 +1,7 @@
 """Reduced, seeded forms of the benchmarks in examples/benchmarks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -7,6 +9,8 @@ from skies import OUTER, empty, pulls, with_planets
 
 import trapfit
 from trapfit import InputError
+from trapfit._inference.targets import locate
+from trapfit._search.scale import measure_scale
 
 # trap-hci 2.2.0 on the planet-free beta Pic cube: separation in pixels, and 5-sigma flux limit.
 TRAP_HCI = {7: 1689, 10: 781, 14: 233, 18: 100, 24: 61}
@@ -55,6 +59,19 @@ def test_errors_match_the_scatter():
             found.append((likelihood.best[:3] - truth) / np.sqrt(np.diag(likelihood.covariance))[:3])
     assert np.sqrt(np.mean(np.square(found))) == pytest.approx(1, abs=0.25)
     assert abs(np.mean(found, axis=0)[2]) < 0.6
+
+
+def test_null_fits_with_a_bright_tail_make_a_peak_less_surprising():
+    simulation, search = empty()
+    nulls = locate(simulation.observation(), [(9, 9)], search, {}, 1, False).nulls
+
+    def freedom(bend):
+        maps = nulls.maps[0]
+        z = maps.z / nulls.scale(0).factor_at(nulls.layout.separation)
+        bent = replace(maps, b=(z + bend * (z**2 - 1)) * np.sqrt(maps.a))
+        return measure_scale(bent, nulls.layout, nulls.blank).freedom_at(18.0)
+
+    assert freedom(0.05) < 0.6 * freedom(-0.05)
 
 
 def test_noise_is_not_detected_and_a_faint_planet_is():

@@ -122,19 +122,19 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
     return scale
 
 
-def _tail(snr: Array, separations: Array, layout: Layout) -> Array | float:
-    """What speckles add to one over the degrees of freedom, where references leave them with few looks.
+def _tail(snr: Array, separations: Array, layout: Layout) -> Array:
+    """What speckles add to one over the degrees of freedom: they are light, so their tail is a planet's.
 
-    A speckle is light, so its tail is on a planet's side. Without references, a pixel's mean takes it out.
+    References leave them with few looks. Without references, a pixel's mean takes most of the tail out.
     """
-    if not layout.angles_deg:
-        return 0.0
-    arc_fwhm = np.radians(np.ptp(layout.angles_deg)) * separations / layout.fwhm_px
-    looks = np.minimum(1 + arc_fwhm, len(np.unique(np.round(layout.angles_deg))))
+    looks = np.full_like(separations, np.inf)
+    if layout.angles_deg:
+        arc_fwhm = np.radians(np.ptp(layout.angles_deg)) * separations / layout.fwhm_px
+        looks = np.minimum(1 + arc_fwhm, len(np.unique(np.round(layout.angles_deg))))
     clipped = np.clip(snr - snr.mean(), -5, 5)
+    seen = np.mean(clipped**2 * clipped) / (clipped.std() ** 3 + 1e-30)
     # One field shows its skewness only roughly, so that counts as much as what is to be expected.
-    skewness = (max(np.mean(clipped**3) / clipped.std() ** 3, 0) + _SPECKLE_SKEWNESS / looks) / 2
-    return skewness / _FREEDOM_TIMES_SKEWNESS
+    return (max(seen, 0) + _SPECKLE_SKEWNESS / looks) / 2 / _FREEDOM_TIMES_SKEWNESS
 
 
 def _means(annulus: Array, values: Array) -> Array:
