@@ -31,7 +31,7 @@ def fitted(observation, search, targets, seed):
 
 
 def row(fit):
-    names = ("snr", "ln_bayes_factor", "false_alarm_probability", "verdict", "raised_flags")
+    names = ("x", "y", "snr", "ln_bayes_factor", "false_alarm_probability", "verdict", "raised_flags")
     return {name: getattr(fit, name) for name in names}
 
 

@@ -149,33 +149,37 @@ def spectral_night(seed, wavelengths, frames, rotation_deg, places, sampling=2.6
     """A cube (wavelength, frame, y, x) behind a mirror out of the pupil, with planets at complex offsets.
 
     Returns the star and the planets at unit contrast, the angles, the PSFs, and the centre.
-    `sampling` is the pixels in lambda / D at the shortest wavelength.
+    The PSFs are a noisy exposure taken beforehand. `sampling` is the pixels in the shortest lambda / D.
     """
     rng = np.random.default_rng([seed, 2])
     ratios = wavelengths / wavelengths.min()
     telescopes = [Telescope(sampling * ratio) for ratio in ratios]
     grid, aperture = telescopes[0].grid, np.asarray(telescopes[0].aperture)
-    phase = pupil_phases(grid, rng, frames)[:, :2]
+    before = rng.integers(2, 9)
+    phase = pupil_phases(grid, rng, before + frames)[:, :2]
     mirror = coloured(0.12 * rng.normal(size=(PUPIL_PX, PUPIL_PX)), lambda f: f**-2.0)
     angles = np.linspace(-0.5, 0.5, frames) * rotation_deg
     tracks = np.outer(places, np.exp(-1j * np.radians(angles)))
-    cubes, psfs = [], []
+    cubes, psfs, cores = [], [], []
     for ratio, telescope in zip(ratios, telescopes, strict=True):
         # On its way back to the pupil, part of the mirror's phase turns into amplitude.
         fresnel = hcipy.FresnelPropagator(grid, MIRROR_DISTANCE, num_oversampling=1, zero_padding=1)
         optics = np.asarray(
             fresnel(hcipy.Wavefront(hcipy.Field(np.exp(1j * mirror / ratio), grid), ratio)).electric_field
         )
-        fields = aperture * optics * np.exp(1j * phase / ratio)
+        calibration, fields = np.split(aperture * optics * np.exp(1j * phase / ratio), [before])
         star = [telescope.expose(each) for each in fields]
         planets = [
             [telescope.expose(*at, masked=False) for at in zip(fields, track, strict=True)]
             for track in tracks
         ]
         cubes.append([star, *planets])
-        psfs.append(np.mean([telescope.expose(each, masked=False) for each in fields], axis=0))
+        psfs.append(telescope.expose(np.concatenate(calibration), masked=False))
+        cores.append(peak_offset(telescope.expose(np.concatenate(fields), masked=False), telescope.sampling))
     electrons = 10 ** rng.uniform(6, 7) / psfs[0].max()
     star, *planets = electrons * np.array(cubes, np.float32).swapaxes(0, 1)
     stamp = slice(FRAME_PX // 2 - 20, FRAME_PX // 2 + 21)
-    center = tuple(FRAME_PX // 2 + peak_offset(psfs[0], sampling))
-    return star, np.array(planets), angles, electrons * np.array(psfs)[:, stamp, stamp], center
+    center = tuple(FRAME_PX // 2 + np.mean(cores, axis=0))
+    psfs = electrons * np.array(psfs)[:, stamp, stamp]
+    psfs += 10 ** rng.uniform(-4, -3) * psfs.max() * rng.normal(size=psfs.shape)
+    return star, np.array(planets), angles, psfs, center

@@ -36,6 +36,9 @@ _LEAST_SIGNIFICANCE = 2.5  # sigma; that evidence takes about four
 # Larger changes that do not follow the seeing are clouds. The PSF is then held to suit the mean, and
 # the user, who is told, gives --amplitudes.
 _MOST_FLUX_ERROR = 0.07
+# The PSF's exposure is taken to be as short as a block, and to lie outside the sequence. If conditions last
+# an eighth of that, its mean square distance from the sequence's mean is this many times a block's.
+_PSF_APART = 1.3
 # The share of the shift that dimming each pixel would give, as in a Lyot coronagraph's images.
 _MASK_SHIFT = 0.45
 # Larger deviations would no longer be linear, and could make a source of anything.
@@ -161,11 +164,8 @@ def fit_deviations(
     shapes[: len(changes[3:])] += changes[3:, 0]
     of_flux, *of_shifts = np.square(modes.overlap) @ shapes
     kept = [*range(count), whole - 1]
-    # The PSF's exposure is taken to be as short as one block, so it is as far from the mean as a block is.
-    of_flux = max(
-        min(of_flux + changes[:1].sum(), _MOST_FLUX_ERROR**2),
-        _following_the_seeing(fisher[np.ix_(kept, kept)], scores[kept]),
-    )
+    seeing = _following_the_seeing(fisher[np.ix_(kept, kept)], scores[kept])
+    of_flux = seeing + np.clip(of_flux + _PSF_APART * changes[:1].sum() - seeing, 0, _MOST_FLUX_ERROR**2)
     variance += [*[np.mean(of_shifts) * (_CENTRING_SHARE * channel.fwhm_px) ** 2] * 2, of_flux]
 
     by_block = fft.idct(fit.mean[whole:].reshape(-1, blocks), norm="ortho")
@@ -237,10 +237,10 @@ def _clarity(zone: Zone, blocks: Array) -> Array:
 
 
 def _following_the_seeing(fisher: Array, scores: Array) -> float:
-    """The expected square of the last coefficient, which is zero or else half-Gaussian. The others are free.
+    """The variance of the PSF's flux, from the last coefficient, which is zero or else half-Gaussian.
 
     What the star's halo gains, every source's core loses. That one pattern shows in a fainter source than
-    changes of any form do, and is allowed for even where it cannot be ruled out.
+    changes of any form do, and is allowed for even where it cannot be ruled out. The others are free.
     """
     prior = np.append(np.ones(len(scores) - 1), _SEEING_CHANGE**2)
     fit = Coefficients.of(fisher, scores, prior)
@@ -248,7 +248,7 @@ def _following_the_seeing(fisher: Array, scores: Array) -> float:
     z = fit.mean[-1] / sigma
     ln_odds = math.log(2 * _SEEING_ODDS * sigma / _SEEING_CHANGE) + z**2 / 2 + special.log_ndtr(z)
     mills = math.exp(-(z**2) / 2 - special.log_ndtr(z)) / math.sqrt(2 * math.pi)
-    return float(special.expit(ln_odds) * sigma**2 * (1 + z**2 + z * mills))
+    return float(special.expit(ln_odds) * sigma**2 * (1 + _PSF_APART * z**2 + z * mills))
 
 
 def _shift_stamps(planet: Template, position: Array) -> Array:
