@@ -12,6 +12,8 @@ from trapfit._likelihood.spectral_table import SpectralTable
 from trapfit._likelihood.table import Grid
 from trapfit._model.forward import Track, throughput
 from trapfit._search.dataset import Dataset
+from trapfit._search.mapping import scouted_channels
+from trapfit._search.rounds import search_in_rounds
 from trapfit._search.shapes import Family, fitted_spectrum
 from trapfit._settings import Settings
 
@@ -190,6 +192,19 @@ def test_a_planet_in_one_channel_is_found_without_a_template():
     assert told.spectrum.best_template == "line"
     assert told.ln_bayes_factor > fit.ln_bayes_factor + 1
     assert told.false_alarm_probability < fit.false_alarm_probability / 3
+
+
+def test_a_few_of_many_channels_find_a_bright_planet_before_the_full_search():
+    wavelengths = np.random.default_rng(1).permutation(np.linspace(1.0, 1.4, 18))
+    spectrum = 1e-3 * np.exp(-(((wavelengths - 1.3) / 0.06) ** 2))
+    observation = simulated(spectrum, wavelengths_um=wavelengths, n_frames=8).observation()
+    dataset = Dataset(observation, Settings(inner_px=12, outer_px=16, threshold=6), 1, checkpoint={})
+    scouted = wavelengths[scouted_channels(dataset)]
+    assert np.diff(np.sort(scouted)) == pytest.approx([3 * 0.4 / 17] * 5)
+    assert np.sort(wavelengths)[9] in scouted
+    (source,) = search_in_rounds(dataset, (0.3,))[0].sources
+    assert (source.x, source.y) == pytest.approx(PLACE, abs=0.1)
+    assert {key.split("-")[0] for key in dataset.checkpoint} == {"search0", "search1"}
 
 
 def test_the_evidence_tells_templates_apart():

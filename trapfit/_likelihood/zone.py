@@ -15,7 +15,7 @@ from .._model.layers import Layers
 from .._model.pixels import Pixels, choose, take
 from .._model.template import Template
 from .._model.weights import with_speckle_floor
-from .._observation.channel import Channel
+from .._observation.channel import Channel, lead_among
 from .._settings import Settings
 from .._threads import in_threads
 from .._types import Array
@@ -285,7 +285,7 @@ def _emptied(channel: Channel) -> Channel:
 
 def lead_of(exposures: Sequence[Exposures]) -> Exposures:
     """The channel onto whose grid the others were rescaled."""
-    return min(exposures, key=lambda each: abs(each.channel.magnification - 1))
+    return exposures[lead_among([each.channel.magnification for each in exposures])]
 
 
 def separations(data: Exposures) -> Array:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, ndimage
 
-from .._observation.channel import Channel
+from .._observation.channel import Channel, lead_among
 from .._types import Array
 from .pixels import Pixels
 
@@ -73,7 +73,7 @@ class Layers:
     @cached_property
     def lead(self) -> int:
         """The channel that was not rescaled."""
-        return int(np.argmin([abs(channel.magnification - 1) for channel in self.channels]))
+        return lead_among([channel.magnification for channel in self.channels])
 
     @cached_property
     def groups(self) -> list[slice]:

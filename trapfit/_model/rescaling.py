@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._observation.channel import Channel
+from .._observation.channel import Channel, lead_among
 from .._types import Array
 from .exposures import Exposures
 from .forward import radii
@@ -27,7 +27,7 @@ def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array,
 
     The channel that is stated to need no magnification keeps that, and the centres are right on average.
     """
-    lead, found = int(np.argmin(np.abs(magnifications - 1))), np.zeros((len(data), 3))
+    lead, found = lead_among(magnifications), np.zeros((len(data), 3))
     fwhm, looks = data[lead].channel.fwhm_px, [_looks(each) for each in data]
     half = math.ceil(min(_SPECKLES_FWHM[1] * fwhm, max(data[lead].mean.shape)))
     grid, radius = (np.arange(-half, half + 1.0),) * 2, radii(2 * half + 1)
@@ -110,7 +110,7 @@ def common_grid(data: Sequence[Exposures], magnifications: Array, radius_px: flo
 
 def shared_by(data: Sequence[Exposures], magnifications: Array) -> Channel:
     """What the rescaled channels share: their unit and amplitudes, and the size and width of their PSFs."""
-    channels, lead = [each.channel for each in data], int(np.argmin(np.abs(magnifications - 1)))
+    channels, lead = [each.channel for each in data], lead_among(magnifications)
     amplitudes = np.array([channel.amplitudes for channel in channels])
     by_frame = not np.allclose(amplitudes, amplitudes[0]) or any(len(c.psf) > 1 for c in channels)
     half = math.ceil(max(c.psf.shape[-1] // 2 * m for c, m in zip(channels, magnifications, strict=True)))

@@ -56,10 +56,13 @@ class Template:
 
     def correlate_channels(self, scores: Array, positions: Array) -> Array:
         """`correlate` for a planet in each channel alone, (channel, position, 3)."""
-        by_channel = self.layers.unmixed(scores, self.pixels).astype(self.splines.dtype, copy=False)
+        return self.correlate_unmixed(self.layers.unmixed(scores, self.pixels), positions)
+
+    def correlate_unmixed(self, by_channel: Array, positions: Array) -> Array:
+        """The same for scores that have been through `Layers.unmixed`."""
         return np.array(
             [
-                track.correlate(spline, self.pixels, own, positions)
+                track.correlate(spline, self.pixels, own.astype(spline.dtype, copy=False), positions)
                 for track, spline, own in zip(self._tracks, self.splines, by_channel, strict=True)
             ]
         )

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from .._types import Array, Position
 
 
@@ -85,3 +88,8 @@ class Channel:
     transmission: Array | None = None
     psf_grid: tuple[Array, Array] | None = None
     magnification: float = 1.0
+
+
+def lead_among(magnifications: ArrayLike) -> int:
+    """The number of the channel onto whose grid the others are rescaled."""
+    return int(np.argmin(np.abs(np.subtract(magnifications, 1))))

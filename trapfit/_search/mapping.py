@@ -1,8 +1,9 @@
 """Computing the maps, tile by tile: here, in threads, or on a cluster."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from tqdm import tqdm
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from .._likelihood.zone import Zone, wander_px
 from .._model.exposures import Exposures
 from .._model.forward import Track, looks_alike
+from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
 from .._settings import Settings
@@ -24,23 +26,24 @@ _TILES_A_TASK = 40  # of one channel, whose noise models follow from each other
 _LEAST_COVERAGE = 0.3  # with less of its track on the frames, a position's noise is unlike its annulus's
 _NEAR_FWHM = 1.5  # a faint source disturbs no track that stays farther from its own
 _ROUGH_GROWTH = 3.0  # tiles this much larger still show a bright source
+_SCOUTED_CHANNELS = 8  # these model the speckles nearly as well as many more do
 SCOUTING = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MapJob:
     """A zone, with all that another process needs beside the observation.
 
-    With `near`, only the tiles whose tracks meet those of these positions are computed. A `rough` job has
-    large tiles and no injections, which is enough to find a bright source.
+    Only the tiles with a position that is `wanted`, a mask over the zone's, are computed. A `rough` job has
+    large tiles, few channels and no injections, which is enough to find a bright source.
     """
 
     settings: Settings
     fractions: tuple[float, ...]
     sources: tuple[Source, ...]
     zone: int
-    near: tuple[Position, ...] = ()
-    rough: bool = False
+    wanted: Array
+    rough: bool
 
 
 def maps_of(
@@ -55,18 +58,16 @@ def maps_of(
     saved = {} if dataset.checkpoint is None else dataset.checkpoint
     if stage == SCOUTING:  # an even zone is as quick to search in earnest
         wanted = wanted & (layout.separation <= dataset.even_from_px)
-    zone_of = np.where(wanted, layout.zones, -1)
     packed = np.full((len(fractions), dataset.family.row_count, 2, 5, *wanted.shape), np.nan)
     jobs = {}
     # Outer zones take longest, so they start first.
-    for zone in np.unique(zone_of[wanted])[::-1].tolist():
+    for zone in np.unique(layout.zones[wanted])[::-1].tolist():
         if kept := saved.get(key := f"search{stage}-zone{zone}"):
             packed[..., layout.zones == zone] = kept["maps"]
         else:
-            jobs[key] = MapJob(
-                dataset.settings, fractions, tuple(sources), zone, tuple(near), stage == SCOUTING
-            )
-    total = np.count_nonzero(np.isin(zone_of, [job.zone for job in jobs.values()]))
+            own = wanted[layout.zones == zone]
+            jobs[key] = MapJob(dataset.settings, fractions, tuple(sources), zone, own, stage == SCOUTING)
+    total = sum(np.count_nonzero(job.wanted) for job in jobs.values())
     label = {SCOUTING: "Scouting", SCOUTING + 1: "Searching"}.get(stage, "Searching again")
     with tqdm(total=total, desc=label, unit=" positions", disable=not dataset.progress, leave=False) as bar:
         for (key, job), result in zip(
@@ -76,6 +77,12 @@ def maps_of(
             if dataset.checkpoint is not None:
                 saved[key] = {"maps": result}
     return Maps.unpacked(packed)
+
+
+def scouted_channels(dataset: Dataset) -> Array:
+    """A few channels, spread evenly over the band, with the one that is not rescaled."""
+    order, step = np.argsort(dataset.magnifications), math.ceil(len(dataset.channels) / _SCOUTED_CHANNELS)
+    return np.sort(order[lead_among(dataset.magnifications[order]) % step :: step])
 
 
 def _run(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]) -> Iterable[Array]:
@@ -93,16 +100,19 @@ def run_job(observation: Observation, job: MapJob, threads: int) -> Array:
 def _maps(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]) -> Iterator[Array]:
     """The maps of jobs that differ only in their zone."""
     layout, data = dataset.layout, dataset.residual(jobs[0].sources)
-    positions, wanted = layout.positions.reshape(-1, 2), _wanted(dataset, jobs[0].near).ravel()
-    inside = dataset.threads_inside(len(jobs))
+    positions, inside = layout.positions.reshape(-1, 2), dataset.threads_inside(len(jobs))
+    family, rows = dataset.family, slice(None)
+    if jobs[0].rough:
+        few, rows = scouted_channels(dataset), slice(len(family.shapes))
+        data, family = [data[k] for k in few], replace(family, shapes=family.shapes[:, few])
 
     def work(job: MapJob) -> Array:
         zone = dataset.zone(data, layout.span(job.zone), inside)
         members = np.flatnonzero(layout.zones == job.zone)
         out = np.full((len(job.fractions), dataset.family.row_count, 2, 5, len(members)), np.nan)
         if zone.even and zone.available.any() and looks_alike(zone.channel) and (noise := zone.noise(None)):
-            out[:] = in_ring(noise, zone.track, positions[members], dataset.family)
-            advance(int(wanted[members].sum()))
+            out[:] = in_ring(noise, zone.track, positions[members], family)
+            advance(int(job.wanted.sum()))
             return out
         plain, whole = job.rough or zone.even, _is_whole(zone)
         responses = [np.ones_like if plain else measure_response(zone, layout, f) for f in job.fractions]
@@ -115,11 +125,12 @@ def _maps(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]
                     own.noises(positions[seen], job.fractions) if len(seen) else ()
                 ):
                     kept = responses[variant](layout.separation.ravel()[seen])
-                    values = in_tile(noise, zone.track, positions[seen], kept, dataset.family)
-                    out[variant][..., np.searchsorted(members, seen)] = values
-                advance(int(wanted[tile].sum()))
+                    values = in_tile(noise, zone.track, positions[seen], kept, family)
+                    out[variant, rows][..., np.searchsorted(members, seen)] = values[rows]
+                advance(int(job.wanted[np.searchsorted(members, tile)].sum()))
 
-        tiles = [t for t in layout.tiles(job.zone, _ROUGH_GROWTH if job.rough else 1.0) if wanted[t].any()]
+        tiles = layout.tiles(job.zone, _ROUGH_GROWTH if job.rough else 1.0)
+        tiles = [tile for tile in tiles if job.wanted[np.searchsorted(members, tile)].any()]
         # The split does not depend on the number of threads.
         size = max(_TILES_A_TASK // len(data) ** 2, 1)
         list(in_threads(fill, [tiles[start : start + size] for start in range(0, len(tiles), size)], inside))

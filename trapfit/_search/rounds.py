@@ -10,7 +10,7 @@ from .._results.search import Source
 from .._types import Array
 from . import peaks
 from .dataset import Dataset, position_of
-from .mapping import SCOUTING, maps_of
+from .mapping import SCOUTING, maps_of, scouted_channels
 from .maps import Maps
 from .null_fits import NullFits
 from .sources import SourceFitter
@@ -48,7 +48,9 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
     # A full search with a bright source still in the data would only have to be repeated.
     if dataset.layout.inner_px + 3 * dataset.fwhm_px < dataset.even_from_px:
         rough = maps_of(dataset, fractions[:1], fitter.sources, SCOUTING)
-        positions, spectra, _ = _new_peaks(dataset, rough[0], fitter.sources, max(threshold, _LOCAL_SNR))
+        share = len(scouted_channels(dataset)) / len(dataset.channels)
+        least = max(threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
+        positions, spectra, _ = _new_peaks(dataset, rough[0], fitter.sources, least)
         fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
         del rough
     maps = maps_of(dataset, fractions, fitter.sources, SCOUTING + 1)

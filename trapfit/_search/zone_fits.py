@@ -25,7 +25,8 @@ def in_tile(noise: Noise, track: Track, positions: Array, response: Array, famil
     if track.channel.transmission is not None:
         a_reversed = backward.information(positions)
     spectra, ratios = of_other_spectra(noise, track, positions, family)
-    b = [each.template.correlate_channels(each.scores, positions) for each in (forward, backward)]
+    by_channel = noise.layers.unmixed(forward.scores, noise.pixels)
+    b = [each.template.correlate_unmixed(by_channel, positions) for each in (forward, backward)]
     return _packed(track, positions, spectra, np.array(b), ratios[:, None] * [a, a_reversed], response)
 
 
