@@ -8,6 +8,7 @@ from made_nights import HOST, STAR, behind, made_run, made_runs, on_orbit
 from scipy import special, stats
 
 import trapfit
+from trapfit._epochs.annealing import anneal
 from trapfit._epochs.companion import fit_companion
 from trapfit._epochs.field_stars import FieldStars, checked_populations
 from trapfit._epochs.kepler import draw_orbits, follow
@@ -45,6 +46,17 @@ def test_published_sources(data_folder, file, star, motion):
     (row,) = result.sources
     assert row["motion"] == motion and row[f"{motion}_misfit"] < 1.3
     assert abs(row["ln_bound_over_background"]) > 20
+
+
+@pytest.mark.parametrize("moves", [1, 25])
+def test_an_annealed_evidence_knows_its_variance_however_well_the_points_mix(moves):
+    def densities(points):
+        return -np.square(points).sum(axis=1) / 2, -np.square(points - 1).sum(axis=1) / 2 / 0.1**2
+
+    rng = np.random.default_rng(0)
+    runs = [anneal(densities, rng.standard_normal((400, 3)), rng, moves)[:2] for _ in range(30)]
+    ln_z, variances = np.transpose(runs)
+    assert ln_z.std() == pytest.approx(variances.mean() ** 0.5, rel=0.4)
 
 
 def test_the_background_evidence_is_a_dense_gaussian():

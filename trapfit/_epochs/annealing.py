@@ -20,15 +20,17 @@ _JUMPS = 4  # that a point makes on average before the next one
 
 def anneal(
     densities: Densities, points: Array, rng: np.random.Generator, moves: int, reach: Array | None = None
-) -> tuple[float, Array]:
-    """The log mean likelihood of points (n, parameter) from a prior, and as many from the posterior.
+) -> tuple[float, float, Array]:
+    """The log mean likelihood of points (n, parameter) from a prior, its variance, and posterior points.
 
     At each temperature there are at most `moves` Metropolis steps. Where the points lie on separate peaks,
     their differences are poor steps: `reach` (parameter,) then gives the size of a peak.
+
+    Each first point's descendants are one estimate of the evidence, so their shares show its variance.
     """
     ln_prior, ln_like = densities(points)
     ln_like = np.where(np.isfinite(ln_prior), ln_like, -np.inf)
-    count, power, ln_z = len(points), 0.0, 0.0
+    count, power, ln_z, ancestors = len(points), 0.0, 0.0, np.arange(len(points))
     while power < 1:
         top = ln_like.max()
         rise = _next_rise(ln_like - top, 1 - power)
@@ -37,7 +39,7 @@ def anneal(
         power = 1.0 if rise == 1 - power else power + rise
         chosen = resampled(weights, count, rng)
         points, ln_prior, ln_like = points[chosen], ln_prior[chosen], ln_like[chosen]
-        jumps = 0.0
+        ancestors, jumps = ancestors[chosen], 0.0
         for move in range(moves):
             if reach is not None and move % 2:
                 step = reach * rng.standard_normal(points.shape)
@@ -54,7 +56,7 @@ def anneal(
             jumps += taken.mean()
             if jumps > _JUMPS:
                 break
-    return ln_z, points
+    return ln_z, float(np.square(np.bincount(ancestors) / count).sum() - 1 / count), points
 
 
 def _next_rise(ln_like: Array, most: float) -> float:

@@ -56,12 +56,14 @@ def fit_companion(trail: Trail, star: HostStar, rng: np.random.Generator) -> Com
     else:
         for count in (_POINTS, 4 * _POINTS):
             runs = [anneal(densities, start(count), rng, _MOVES) for _ in range(_REPLICATES)]
-            ln_zs = np.array([run[0] for run in runs])
+            ln_zs, variances, points = map(np.array, zip(*runs, strict=True))
             ln_z, error = mean_and_error(ln_zs)
+            # So few replicates often agree by chance.
+            error = max(error, float(variances.mean() / _REPLICATES) ** 0.5)
             if error < _PRECISION:
                 break
         weights = np.repeat(np.exp(ln_zs - ln_z), count)
-        orbits = np.concatenate([run[1] for run in runs])[resampled(weights, len(weights), rng)]
+        orbits = np.concatenate(points)[resampled(weights, len(weights), rng)]
     chi_squared = trail.misfits(follow(orbits, years, star)[0]).sum(axis=1)
     by_factor = ln_by_factor(chi_squared, len(trail))
     factors = ERROR_FACTORS[np.argmax(by_factor + rng.gumbel(size=by_factor.shape), axis=0)]

@@ -110,7 +110,7 @@ class OrbitSearch:
         ln_rest -= math.log(len(rest))
         if not len(best) or not np.isfinite(densities(best)[0]).any():  # maps with hardly a usable pixel
             return rest, ln_rest
-        ln_mean, best = anneal(densities, best, rng, _MOVES, self.reach)
+        ln_mean, _, best = anneal(densities, best, rng, _MOVES, self.reach)
         return np.concatenate([best, rest]), np.append(np.full(len(best), ln_mean - math.log(tried)), ln_rest)
 
     def is_near(self, tracks: Array, peak: Array, shown: Array) -> Array:
