@@ -21,6 +21,7 @@ import trapfit
 
 QUANTITIES = ("x", "y", "contrast")
 KINDS = ("real", "simulated", "hcipy")
+EDGES_FWHM = (1.5, 2.75, 4.5, 6.25, 8.0)  # a field has one planet between each two
 HCIPY_SNR = ((5, 20), (20, 60), (60, 1000), (5, 1000))
 
 
@@ -73,7 +74,7 @@ def trial(job):
     kind, seed = job
     warnings.simplefilter("ignore", trapfit.TrapfitWarning)
     rng = np.random.default_rng(seed)
-    separations = 1.5 + 6.5 * (rng.permutation(4) + rng.random(4)) / 4
+    separations = np.interp(rng.permutation(4) + rng.random(4), range(5), EDGES_FWHM)
     places = np.transpose(polar(separations, rng.uniform(0, 2 * np.pi) + np.arange(4) * np.pi / 2))
     strengths = (
         np.exp(rng.uniform(*np.log(HCIPY_SNR).T)) if kind == "hcipy" else [*(5 * 10 ** rng.random(3)), 7.0]

@@ -41,6 +41,7 @@ _MOST_FLUX_ERROR = 0.07
 _PSF_APART = 1.3
 # The share of the shift that dimming each pixel would give, as in a Lyot coronagraph's images.
 _MASK_SHIFT = 0.45
+_ONE_SIDED = 1.5  # an error that is always outwards would otherwise lie on the very edge of its interval
 # Larger deviations would no longer be linear, and could make a source of anything.
 _LARGEST = 0.2
 # The PSF is centred on its core, as the star was, which leaves this share of the shift that a shape brings.
@@ -186,7 +187,7 @@ def near_the_mask(channel: Channel, separations_px: Array) -> Array:
     )
     slope = 2 * (outer - inner) / channel.fwhm_px
     shift = _MASK_SHIFT * (channel.fwhm_px / 2.355) ** 2 * slope
-    return np.square(np.column_stack([shift, 0 * shift, shift * slope]))
+    return np.square(np.column_stack([_ONE_SIDED * shift, 0 * shift, shift * slope]))
 
 
 def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Template:
