@@ -5,6 +5,9 @@ import pytest
 from skies import OUTER, pulls, with_planets
 
 import trapfit
+from trapfit._inference.hypothesis import Hypothesis
+from trapfit._inference.neighbourhood import Neighbourhood
+from trapfit._inference.targets import locate
 
 
 @pytest.mark.parametrize("second", [(16.2, 3.1), (9.0, 8.9)], ids=["radial", "along the track"])
@@ -38,3 +41,14 @@ def test_nested_sampling_weighs_two_against_one():
     quadrature = fit.calibration["ln_bayes_factor_quadrature"]
     assert fit.ln_bayes_factor == pytest.approx(quadrature, abs=3 * fit.ln_bayes_factor_err)
     assert quadrature > 5
+
+
+@pytest.mark.parametrize(("brighter", "widening"), [(900, 2.0), (60, 1.0)])
+def test_only_in_the_wings_of_a_far_brighter_source_do_errors_follow_the_local_noise(brighter, widening):
+    simulation, (_, faint) = with_planets([(-9.0, 10.0, brighter), (8.0, 13.0, 12)])
+    targets = locate(simulation.observation(), [faint[:2]], None, {"outer_px": OUTER}, 1, False)
+    (members,), nulls = targets.groups(), targets.nulls
+    patch = nulls.layout.distance_to(faint) < 3 * nulls.layout.fwhm_px
+    nulls.snr(0)[:, patch] *= 2 / np.nanstd(nulls.snr(0)[0, patch & ~nulls.blank])
+    hypothesis = Hypothesis.of(Neighbourhood.of(targets, members), None, None)
+    assert hypothesis.factor / nulls.factor(0, np.hypot(*faint[:2])) == pytest.approx(widening, rel=0.05)

@@ -170,4 +170,4 @@ def _over_field(nulls: NullFits, slope: int) -> OverField:
 def _calibration(near: Neighbourhood, rows: tuple[int, ...]) -> tuple[float, Array]:
     pairs = list(zip(rows, near.separations, strict=True))
     roughness = [near.nulls.scale(row).roughness_at(separation) for row, separation in pairs]
-    return max(near.nulls.factor(*pair) for pair in pairs), np.array(roughness)
+    return near.disturbance * max(near.nulls.factor(*pair) for pair in pairs), np.array(roughness)

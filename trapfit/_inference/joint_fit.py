@@ -226,7 +226,7 @@ class JointFit:
 
     def _calibration(self, source: int) -> dict[str, float]:
         likelihood, scale = self.sampled.likelihood, self.near.nulls.scale(self.near.shapes[source])
-        factor = float(scale.factor_at(self.near.separations[source]))
+        factor = self.near.disturbance * float(scale.factor_at(self.near.separations[source]))
         axes = polar_axes(likelihood.best.reshape(-1, 3)[:, :2])[source]
         narrowing = likelihood._narrowing[source]
         radial, tangential = factor / np.diag(axes @ likelihood._warp[source] @ narrowing[:2, :2] @ axes.T)

@@ -17,6 +17,7 @@ from .._model.forward import throughput
 from .._results.search import Source
 from .._search.dataset import Dataset, position_of, spectrum_of
 from .._search.null_fits import NullFits
+from .._search.peaks import disturbance
 from .._search.shapes import fitted_spectrum
 from .._types import Array
 from .targets import Targets
@@ -39,6 +40,8 @@ class Neighbourhood:
     removed : (source,) array
     shapes : tuple of int
         The member of the family that suits each source best.
+    disturbance : float
+        By how much the wings of a far brighter source have raised the noise here above that of its ring.
     """
 
     dataset: Dataset
@@ -51,6 +54,7 @@ class Neighbourhood:
     table: SpectralTable
     removed: Array
     shapes: tuple[int, ...]
+    disturbance: float
 
     @classmethod
     def of(cls, targets: Targets, members: Sequence[int]) -> "Neighbourhood":
@@ -76,8 +80,21 @@ class Neighbourhood:
                 )
         matched = noise.matched_filter(zone.track)
         table = SpectralTable.of(grid, matched, spectra, dataset.threads)
+        raised = max(
+            disturbance(nulls, row, targets.sources, i) for i, row in zip(members, shapes, strict=True)
+        )
         return cls(
-            dataset, nulls, own, anchors, zone, noise, matched, table, np.array(removed), tuple(shapes)
+            dataset,
+            nulls,
+            own,
+            anchors,
+            zone,
+            noise,
+            matched,
+            table,
+            np.array(removed),
+            tuple(shapes),
+            raised,
         )
 
     @property

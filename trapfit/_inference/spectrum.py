@@ -35,7 +35,7 @@ class Spectra:
         for i, contrasts in enumerate(near.removed[:, None] * near.table.spectra):
             relative = near.deviation_variances[i, 2] * np.exp(-(lags**2) / 2) + own
             covariance = near.nulls.calibrated(inverse_of(formal[i, :, i]), near.separations[i])[0]
-            noise.append(covariance + relative * np.outer(contrasts, contrasts))
+            noise.append(near.disturbance**2 * covariance + relative * np.outer(contrasts, contrasts))
         return cls(near, np.array(noise))
 
     @property

@@ -7,15 +7,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from .._results.search import Source
 from .._types import Array
-from .dataset import Dataset
+from .dataset import Dataset, position_of
 from .layout import Layout
+from .null_fits import NullFits
 from .refit import CLOSEST_PAIR_FWHM
 from .sources import HALO_FWHM, is_outshone
 
 # Beyond its halo, a source's wings are wrong by at most this share of its peak. Where they raise the
 # scatter of the S/N clearly, a peak must be this many times that scatter.
 _WING_CONTRAST_RATIO, _DISTURBED, _STANDS_OUT = 0.03, 1.25, 5.0
+_PATCH_FWHM = 3.0  # holds some thirty speckles, which give a scatter to an eighth
 # A source's side lobes stay below this share of its S/N, except along its own track.
 _FAR_LOBE_RATIO = 0.3
 # Wings and side lobes reach this far; and along a track this long, the lobes are nearly as deep as its peak.
@@ -47,9 +50,7 @@ def unexplained(
         """Errors of the wings lie all around a source, so a companion has to stand out from its ring."""
         indices, distance = layout.around(position, math.dist(here, position) + layout.fwhm_px / 2)
         ring = indices[distance > math.dist(here, position) - layout.fwhm_px / 2]
-        others = snr.flat[ring[np.hypot(*(places[ring] - here).T) > layout.fwhm_px]]
-        others = others[np.isfinite(others)]
-        scatter = math.sqrt(np.mean(others**2)) if len(others) else 0.0
+        scatter = _rms(snr.flat[ring[np.hypot(*(places[ring] - here).T) > layout.fwhm_px]])
         return scatter > _DISTURBED and abs(snr.flat[index]) < _STANDS_OUT * scatter
 
     def is_remnant(index: int) -> bool:
@@ -69,6 +70,25 @@ def unexplained(
         )
 
     return np.array([index for index in indices if not is_remnant(index)], int)
+
+
+def disturbance(nulls: NullFits, row: int, sources: Sequence[Source], index: int) -> float:
+    """The factor by which a far brighter source's wings have raised the noise around one of the sources."""
+    layout, here, faint = nulls.layout, position_of(sources[index]), abs(sum(sources[index].contrasts))
+    if not any(
+        0 < faint < _WING_CONTRAST_RATIO * abs(sum(other.contrasts))
+        and math.dist(here, (other.x, other.y)) < _WINGS_FWHM * layout.fwhm_px
+        for other in sources
+    ):
+        return 1.0
+    patch = layout.around(here, _PATCH_FWHM * layout.fwhm_px)[0]
+    scatter = _rms(nulls.snr(row)[0].flat[patch[~nulls.blank.flat[patch]]])
+    return scatter if scatter > _DISTURBED else 1.0
+
+
+def _rms(values: Array) -> float:
+    known = values[np.isfinite(values)]
+    return math.sqrt(np.mean(known**2)) if len(known) else 0.0
 
 
 def independent(indices: Array, formal_snr: Array, dataset: Dataset) -> Array:
