@@ -14,7 +14,7 @@ from rings import Ring
 
 import trapfit
 
-FIELDS = 50
+FIELDS, FIRST_SEED = 50, 300
 QUANTITIES = ("radius_px", "inclination_deg", "pa_deg", "brightness")
 
 
@@ -102,11 +102,11 @@ def report(rows):
 
 
 def rings():
-    report(in_processes(measure, range(FIELDS)))
+    report(in_processes(measure, range(FIRST_SEED, FIRST_SEED + FIELDS)))
 
 
 def empty():
-    found = np.array(in_processes(no_ring, range(FIELDS, 2 * FIELDS)))
+    found = np.array(in_processes(no_ring, range(FIRST_SEED - FIELDS, FIRST_SEED)))
     print(f"ln B of {FIELDS} fields without a disk: median {np.median(found):.1f}, highest {found.max():.1f}")
 
 
