@@ -32,8 +32,8 @@ class Exposures:
         Pixels that may be fitted or be references.
     covered : (y, x) bool array
         Those, and the bad pixels among them, which hold a blend of their neighbours for the spatial filter.
-    missing : (frame, y, x) bool array or None
-        Samples that hold such a blend. Rescaled frames have none of their own.
+    missing : (frame / 8, y, x) uint8 array or None
+        Samples that hold such a blend, a bit for each. Rescaled frames have none of their own.
     set_aside : (y, x) int array
         In how many frames each pixel of the detector was not used.
     unit : float
@@ -131,9 +131,8 @@ def clean(channel: Channel, alone: bool = True) -> Exposures:
         variance=variance,
     )
     set_aside = _moved(missing | ~usable, shifts, True).sum(axis=0)
-    return Exposures(
-        channel, usable, covered, missing, set_aside, unit, references, mean, keeps_mean, sources
-    )
+    bits = np.packbits(missing, axis=0)
+    return Exposures(channel, usable, covered, bits, set_aside, unit, references, mean, keeps_mean, sources)
 
 
 def _levelled(frames: Array, fwhm_px: float, own: int) -> tuple[Array, Array, float, Array]:

@@ -45,8 +45,9 @@ class Light:
         return cls(position, images, box, (distance.min() - 1.5 * reach, distance.max() + 1.5 * reach))
 
     def blended(self, channel: Channel, missing: Array, usable: Array, keeps_mean: bool) -> Self:
-        """For data with `missing` samples (frame, y, x) and pixels (y, x) that are not `usable`."""
-        missing, good = missing[:, self.box[0], self.box[1]], usable[self.box]
+        """For data with `missing` samples and pixels that are not `usable`, as `Exposures` holds them."""
+        good = usable[self.box]
+        missing = np.unpackbits(missing[:, *self.box], axis=0, count=len(channel.frames)).view(bool)
         if not good.size or (good.all() and not missing.any()):
             return self
         inside = np.zeros_like(usable)

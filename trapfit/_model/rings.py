@@ -36,13 +36,9 @@ def correlate_ring(
     grid = grid * channel.anamorphism * channel.magnification
     centers = tracks[0].centers if scores.shape[1] > 1 else tracks[0].centers.mean(axis=0, keepdims=True)
 
-    reached = Pixels.of(_near_ring(pixels.index.shape, centers, grid))
-    matched = np.zeros((len(reached), scores.shape[1]), scores.dtype)
-    taps = np.ascontiguousarray(spline[::-1, ::-1], scores.dtype)
-    kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.ys, reached.xs, taps, matched)
-    polar = np.zeros((len(grid), scores.shape[1]), scores.dtype)
-    kernels.sample(matched, reached.index, grid, centers, polar)
-    spectra = fft.rfft(polar.reshape(len(radii), count, -1), axis=1).transpose(1, 0, 2)
+    polar = _on_grid(spline, pixels, scores, grid, centers).reshape(len(radii), count, -1)
+    spectra = fft.rfft(polar, axis=1).transpose(1, 0, 2)
+    del polar
 
     orders, out = np.arange(len(spectra)), np.empty((len(tracks), len(points), 3))
     place = np.array([(separations - radii[0]) / step, np.angle(points) % (2 * np.pi) * count / (2 * np.pi)])
@@ -56,6 +52,17 @@ def correlate_ring(
             padded = np.pad(image, ((0, 0), (8, 8)), "wrap")
             own[:, k] = ndimage.map_coordinates(padded, [place[0], place[1] + 8], order=3, mode="mirror")
     return out
+
+
+def _on_grid(spline: Array, pixels: Pixels, scores: Array, grid: Array, centers: Array) -> Array:
+    """The scores' products (point, node) with a PSF at each point of a grid about the nodes' centres."""
+    reached = Pixels.of(_near_ring(pixels.index.shape, centers, grid))
+    matched = np.zeros((len(reached), scores.shape[1]), scores.dtype)
+    taps = np.ascontiguousarray(spline[::-1, ::-1], scores.dtype)
+    kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.ys, reached.xs, taps, matched)
+    products = np.zeros((len(grid), scores.shape[1]), scores.dtype)
+    kernels.sample(matched, reached.index, grid, centers, products)
+    return products
 
 
 def _near_ring(shape: tuple[int, ...], centers: Array, grid: Array) -> Array:

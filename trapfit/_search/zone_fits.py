@@ -32,14 +32,15 @@ def in_tile(noise: Noise, track: Track, positions: Array, response: Array, famil
 
 def in_ring(noise: Noise, track: Track, positions: Array, family: Family) -> Array:
     """For the positions (n, 2) of a zone, where tracks are so long that a faint planet comes back whole."""
-    matched, layers = noise.matched_filter(track), noise.layers
+    layers = noise.layers
+    scores = layers.unmixed(noise.matched_filter(track).scores, noise.pixels).mT.copy()
     b = np.empty((2, len(layers.channels), len(positions), 3))
-    for k, scores in enumerate(layers.unmixed(matched.scores, noise.pixels)):
-        own = track.in_channel(layers.channels[k])
+    for k, channel in enumerate(layers.channels):
+        own = track.in_channel(channel)
         b[:, k] = correlate_ring(
-            [own, own.reversed()], noise.splines[k, 0], noise.pixels, scores.T, positions
+            [own, own.reversed()], noise.splines[k, 0], noise.pixels, scores[k], positions
         )
-    del matched, scores
+    del scores
     # Along a long track, `a` follows the pixels' precision under the square of the PSF.
     each = [group.precision * (len(group.residual) / np.median(group.precision)) for group in noise.groups]
     precision, power = np.sum(each, axis=0)[:, None], np.square(noise.splines[layers.lead, 0])
