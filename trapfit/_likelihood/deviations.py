@@ -41,11 +41,11 @@ _MOST_FLUX_ERROR = 0.07
 _PSF_APART = 1.3
 # The share of the shift that dimming each pixel would give, as in a Lyot coronagraph's images.
 _MASK_SHIFT = 0.45
-_ONE_SIDED = 1.5  # an error that is always outwards would otherwise lie on the very edge of its interval
+_ONE_SIDED = 1.25  # an error that is always outwards would otherwise lie on the very edge of its interval
 # Larger deviations would no longer be linear, and could make a source of anything.
 _LARGEST = 0.2
 # The PSF is centred on its core, as the star was, which leaves this share of the shift that a shape brings.
-_CENTRING_SHARE = 0.25
+_CENTRING_SHARE = 0.2
 # How much of a source's flux follows the seeing under adaptive optics, and the prior odds that any does.
 _SEEING_CHANGE, _SEEING_ODDS = 0.08, 3.0
 _HALO_FWHM = (3.0, 15.0)  # where the seeing shows in the star's light
