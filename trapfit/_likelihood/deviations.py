@@ -35,7 +35,7 @@ _LEAST_EVIDENCE = 7.0
 _LEAST_SIGNIFICANCE = 2.5  # sigma; that evidence takes about four
 # Larger changes that do not follow the seeing are clouds. The PSF is then held to suit the mean, and
 # the user, who is told, gives --amplitudes.
-_MOST_FLUX_ERROR = 0.07
+_MOST_FLUX_ERROR = 0.08
 # The PSF's exposure is taken to be as short as a block, and to lie outside the sequence. If conditions last
 # an eighth of that, its mean square distance from the sequence's mean is this many times a block's.
 _PSF_APART = 1.3
@@ -166,7 +166,7 @@ def fit_deviations(
     of_flux, *of_shifts = np.square(modes.overlap) @ shapes
     kept = [*range(count), whole - 1]
     seeing = _following_the_seeing(fisher[np.ix_(kept, kept)], scores[kept])
-    of_flux = seeing + np.clip(of_flux + _PSF_APART * changes[:1].sum() - seeing, 0, _MOST_FLUX_ERROR**2)
+    of_flux = max(min(of_flux + _PSF_APART * changes[:1].sum(), _MOST_FLUX_ERROR**2), seeing)
     variance += [*[np.mean(of_shifts) * (_CENTRING_SHARE * channel.fwhm_px) ** 2] * 2, of_flux]
 
     by_block = fft.idct(fit.mean[whole:].reshape(-1, blocks), norm="ortho")
