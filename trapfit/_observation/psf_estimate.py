@@ -74,7 +74,8 @@ def _far_noise(image: Array, center: Position, fwhm: float) -> float | None:
     Resampling smooths noise, and the fit alone would take smooth noise for asymmetry.
     None if the image does not reach that far.
     """
-    radius = distances(image.shape, center)
+    # About a centred star, whole circles of pixels lie on the edges of rings. Rounding must not part them.
+    radius = distances(image.shape, center).round(4)
     far = np.isfinite(image) & (radius > 3 * fwhm)
     inside = ndimage.binary_erosion(far, iterations=math.ceil(fwhm / 3))
     if inside.sum() < 8 * fwhm**2:
