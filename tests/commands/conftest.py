@@ -7,7 +7,7 @@ def sequences(tmp_path_factory):
     """Folders of data: a bright planet, a fainter one, none, and two channels with none."""
     root = tmp_path_factory.mktemp("sequences")
     return {
-        "faint": simulate_into(root / "faint", seed=7, planets=[(9.0, 4.0, 5e-4)]),
+        "faint": simulate_into(root / "faint", seed=7, planets=[(9.0, 4.0, 2.5e-4)]),
         "empty": simulate_into(root / "empty", seed=3, planets=[]),
         "bright": simulate_into(root / "bright", seed=1),
         "dual": simulate_into(root / "dual", seed=4, planets=[], wavelengths_um=[1.6, 1.7]),
