@@ -168,8 +168,8 @@ def draw(trials, path):
         noise = np.sort([max(r[name] for r in field) for field in nulls if field])[::-1]
         found = [np.mean([r[name] > level for r in faint]) for level in noise]
         roc.step(np.arange(len(noise)) / len(nulls), found, style, where="post", label=label)
-    roc.set(xlim=(0, 0.2), title=f"{len(faint)} simulated planets at S/N 5 to 7")
-    roc.set(xlabel="Share of planet-free fields with a false alarm", ylabel="Share of planets found")
+    roc.set(xlim=(0, 0.2), title=f"{len(faint)} simulated, at S/N 5 to 7")
+    roc.set(xlabel="Share of empty fields with an alarm", ylabel="Share of planets found")
     roc.legend(frameon=False, title="threshold on", loc="lower right")
     figure.savefig(path, dpi=100)
 
