@@ -271,3 +271,28 @@ def test_light_in_one_of_two_close_bands_is_not_taken_for_a_lack_in_the_other(sp
     )
     (source,) = trapfit.detect(observation, threshold=6, **RING)._field.sources
     np.testing.assert_allclose(source.contrasts, spectrum, atol=6e-4)
+
+
+@pytest.mark.filterwarnings("ignore:There is little field rotation")
+@pytest.mark.parametrize("spectrum", [(4e-3, 4e-4), (4e-4, 4e-3)])
+@pytest.mark.parametrize("seed", range(1, 8))
+def test_a_bright_planet_in_one_of_two_bands_is_measured_with_little_rotation(spectrum, seed):
+    simulation = simulated(spectrum, wavelengths_um=(1.593, 1.667), rotation_deg=5.0, seed=seed)
+    search, fit = first_fit(simulation.observation(angle_unit="deg"), threshold=6)
+    assert not search.negative_sources
+    assert fit.verdict == "detected"
+    assert misfit(fit, spectrum) < 13.8  # the 99.9% point of 2 channels
+
+
+def test_no_planet_of_another_shape_has_a_negative_square():
+    position = np.array([2.6, -3.3])
+    simulation = simulated(wavelengths_um=(1.593, 1.667), rotation_deg=5.0)
+    zone = zone_at(simulation.observation(angle_unit="deg"), position)
+    matched, grid = zone.noise(position[None]).matched_filter(zone.track), Grid(position[None], 2.0)
+    own, other = np.array([[0.0, 2.0]]), np.array([[1.0, 1.0]])
+    found = SpectralTable.of(grid, matched, own, 1).table(np.zeros(1), other)
+    exact = SpectralTable.of(grid, matched, other, 1).table(np.zeros(1))
+    values = np.linalg.eigvalsh(found.gram)
+    assert values[0] > -1e-7 * values[-1]
+    places = grid.nodes[:, None]
+    np.testing.assert_allclose(found.information(places), exact.information(places), rtol=0.5)

@@ -1,6 +1,7 @@
 """The products between planets at a grid's nodes, channel by channel, which give any spectrum's table."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._types import Array
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
 from .table import NODES, Grid, Table
+
+_LEAST_EIGENVALUE = 1e-8  # of the largest; smaller ones would magnify single precision's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +65,21 @@ class SpectralTable:
     def table(self, removed: Array, spectra: Array | None = None) -> Table:
         """For the sources, put back with contrasts `removed` (source,); or for ones of other `spectra` there.
 
-        The part of another spectrum that is independent of the source's own is taken to vary as that does.
+        The part of such a planet that the sources' own planets can make is exact. The rest is exact at the
+        centre, and is taken to vary as they do. Neither part can have a negative square.
         """
-        own = self._gram(self.spectra)
-        own = (own + own.T) / 2
         if spectra is None:
-            return Table(self.grid, own, self._scores(self.spectra)).restored(removed)
+            return Table(self.grid, self._own_gram, self._scores(self.spectra)).restored(removed)
         count, channels = spectra.shape
         a = self.information.reshape(count, channels, count, channels)[range(count), :, range(count)]
-        pairs = (self.spectra, self.spectra), (spectra, self.spectra), (spectra, spectra)
-        a_own, a_both, a_other = (np.einsum("sk,skl,sl->s", first, a, second) for first, second in pairs)
-        share, mixed = np.repeat(a_both / a_own, NODES**2), self._gram(spectra)
-        rest = np.repeat(np.maximum(a_other / a_own - (a_both / a_own) ** 2, 0), NODES**2) ** 0.5
-        gram = (
-            mixed * share + share[:, None] * mixed.T + own * (np.outer(rest, rest) - np.outer(share, share))
+        a_own, a_other = (np.einsum("sk,skl,sl->s", each, a, each) for each in (self.spectra, spectra))
+        mixed = self._gram(spectra)
+        made = mixed @ self._own_basis
+        central = np.einsum(
+            "si,sim->sm", self.grid.weights(self.grid.centers), made.reshape(count, NODES**2, -1)
         )
+        rest = np.repeat(np.maximum(a_other - np.vecdot(central, central), 0) / a_own, NODES**2) ** 0.5
+        gram = made @ made.T + self._own_gram * np.outer(rest, rest)
         return Table(
             self.grid, gram, self._scores(spectra) + mixed @ self.grid.model(self.grid.centers, removed)
         )
@@ -105,6 +108,18 @@ class SpectralTable:
         change = np.sqrt(plain.information(self.grid.centers) / plain.information(positions))[..., None]
         steps = (scores * change).reshape(len(scores), -1) @ inverse_of(self.information)
         return removed[:, None] * self.spectra + steps.reshape(scores.shape) * change
+
+    @cached_property
+    def _own_gram(self) -> Array:
+        gram = self._gram(self.spectra)
+        return (gram + gram.T) / 2
+
+    @cached_property
+    def _own_basis(self) -> Array:
+        """Orthonormal combinations (source * node, n) of the sources' own planets."""
+        values, vectors = np.linalg.eigh(self._own_gram)
+        kept = values > _LEAST_EIGENVALUE * values[-1]
+        return vectors[:, kept] / np.sqrt(values[kept])
 
     def _gram(self, spectra: Array) -> Array:
         gram = np.einsum("sk,skitj->sitj", spectra, self.products[:, :, :-1, :, :-1])

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from .._likelihood.deviations import LASTING_SNR, Deviations, fit_deviations
+from .._likelihood.linear_algebra import inverse_of
 from .._likelihood.marginal import MatchedFilter, Noise
 from .._likelihood.zone import Zone
 from .._model.forward import throughput
@@ -25,6 +27,8 @@ _LEASH_FWHM = 1.0  # farther from its start, a source would leave the fitted pix
 CLOSEST_PAIR_FWHM = 1.0  # a nearer pair cannot be told from one source with a wider PSF
 # A fall in the pixels' mean log variance that only a source far above their noise can bring.
 _CLEARLY_BETTER = 0.3
+_ECHO_FWHM = 0.5  # a source and its echo in other channels are between nothing and one FWHM apart
+_NEGATIVE_HANDICAP_SIGMA = 2.0  # speckles put a planet's echo up to 0.7 ahead, and negative sources are rare
 _RESTORED_FWHM = (0.8, 1.3)  # a source is put back in the maps whole, then fading before its side lobes
 _STEEP_FWHM = 8.0  # within this separation, `a` changes too fast around a source for one quadratic
 
@@ -67,11 +71,24 @@ def refitted(progress: Progress, neighbours: Sequence[Source], dataset: Dataset,
     if noise is None:
         return replace(progress, fits=progress.fits + 1, change=0.0)
     deviations = _deviations(progress, neighbours, dataset, zone, noise)
-    fit, position = _Refit(zone, noise, progress, deviations), position_of(source)
-    for _ in range(_STEPS_A_REBUILD):
-        fit.choose_spectrum(position, dataset.family)
-        position = _allowed(position, fit.step(position), progress.start, neighbours, dataset.fwhm_px)
-    a = fit.choose_spectrum(position, dataset.family)
+    is_open = partial(_is_open, start=progress.start, neighbours=neighbours, fwhm_px=dataset.fwhm_px)
+
+    def descended(position: Array, shape: Array) -> tuple[_Refit, Array, Array | None]:
+        fit = _Refit(zone, noise, replace(progress, shape=shape), deviations)
+        for _ in range(_STEPS_A_REBUILD):
+            fit.choose_spectrum(position, dataset.family)
+            step = fit.step(position)
+            step = step * min(1, _LONGEST_STEP_FWHM * dataset.fwhm_px / max(math.hypot(*step), 1e-12))
+            position = position + step * is_open(position + step)
+        return fit, position, fit.choose_spectrum(position, dataset.family)
+
+    fit, position, a = first = descended(position_of(source), progress.shape)
+    if a is not None and (not progress.fits or fit.sign * progress.shape.sum() < 0):
+        # Rescaled, light in one channel is nearly a lack of it in another, a little farther in or out.
+        outwards = _ECHO_FWHM * dataset.fwhm_px * position / max(math.hypot(*position), 1e-12)
+        echoes = filter(is_open, (position - outwards, position + outwards))
+        rivals = [descended(echo, -fit.sign * np.abs(progress.shape)) for echo in echoes]
+        fit, position, a = max([first, *rivals], key=lambda each: each[0].merit(each[1]))
     contrasts, change = fit.finish(position)
     if zone.even:  # it then bears only on its pixels' levels, and is spread over many
         change /= min(
@@ -118,13 +135,10 @@ def _deviations(
     )
 
 
-def _allowed(
-    position: Array, step: Array, start: Array, neighbours: Sequence[Source], fwhm_px: float
-) -> Array:
-    moved = position + step * min(1, _LONGEST_STEP_FWHM * fwhm_px / max(math.hypot(*step), 1e-12))
-    crowded = any(math.dist(moved, position_of(other)) < CLOSEST_PAIR_FWHM * fwhm_px for other in neighbours)
-    astray = math.dist(moved, start) > _LEASH_FWHM * fwhm_px or math.hypot(*moved) < fwhm_px / 4
-    return position if crowded or astray else moved
+def _is_open(place: Array, start: Array, neighbours: Sequence[Source], fwhm_px: float) -> bool:
+    crowded = any(math.dist(place, position_of(other)) < CLOSEST_PAIR_FWHM * fwhm_px for other in neighbours)
+    astray = math.dist(place, start) > _LEASH_FWHM * fwhm_px or math.hypot(*place) < fwhm_px / 4
+    return not (crowded or astray)
 
 
 def _profile(matched: MatchedFilter, center: Array, layout: Layout) -> tuple[Array, Array] | None:
@@ -157,6 +171,7 @@ class _Refit:
         self.matched = self._noise.matched_filter(zone.track).with_spectrum(spectrum_of(source))
         position = position_of(source)
         flux = float(np.mean(source.contrasts)) * self._transmission(position)
+        self._free: tuple[Array, Array] | None = None  # the channels' ``a`` and ``b``, if no shape will do
         self._removed = flux * self.matched.template.stamps(position)
         self._scores = self.matched.scores + self.matched.weigh(self._removed)
 
@@ -168,6 +183,8 @@ class _Refit:
         b = self.sign * self.matched.template.correlate_channels(self._scores, position[None])[:, 0, 0]
         shape = shapes[family.best(shapes @ b / np.sqrt(np.sum(shapes @ a * shapes, axis=1) + 1e-300))]
         spectrum = fitted_spectrum(a, b, shape)
+        departs = not np.allclose(spectrum, spectrum.mean() * shape, rtol=1e-6, atol=0)
+        self._free = (a, self.sign * b) if departs else None
         if spectrum.mean() < 0 < shape @ b:  # the peak was the echo of a source of the other sign
             self.sign, spectrum = -self.sign, -spectrum
         self.matched = self.matched.with_spectrum(
@@ -176,15 +193,30 @@ class _Refit:
         return a
 
     def step(self, position: Array) -> Array:
-        """A Gauss-Newton step, with the flux free."""
+        """A Gauss-Newton step from where the spectrum was chosen, with all that was free in that choice."""
         middle, *shifted = self.matched.template.stamps_of_each(position + _DIFFERENCE_PX * np.eye(3, 2, -1))
         basis = [middle, *((each - middle) / _DIFFERENCE_PX for each in shifted)]
         fisher, score = self.matched.products(basis, self._scores)
         a = max(fisher[0, 0], 1e-30)
         flux, curvature = score[0] / a, fisher[1:, 1:] - np.outer(fisher[0, 1:], fisher[0, 1:]) / a
-        if self.sign * flux <= 0 or np.linalg.eigvalsh(curvature)[0] <= 0:
+        if self.sign * flux <= 0:
             return np.zeros(2)
-        return np.linalg.solve(curvature, score[1:] / flux - fisher[0, 1:])
+        slope = score[1:] / flux - fisher[0, 1:]
+        if self._free is not None:  # a radial shift is nearly a change of colour, so they must move together
+            correlate = self.matched.template.correlate_channels
+            cross = np.array(
+                [correlate(self.matched.weigh(each), position[None])[:, 0, 0] for each in basis[1:]]
+            )
+            through = cross @ inverse_of(self._free[0])
+            curvature = fisher[1:, 1:] - through @ cross.T
+            slope = (score[1:] - through @ self._free[1]) / flux
+        return np.linalg.solve(curvature, slope) if np.linalg.eigvalsh(curvature)[0] > 0 else np.zeros(2)
+
+    def merit(self, position: Array) -> float:
+        """The formal S/N at a position, less a handicap if the source is negative."""
+        fisher, score = self.matched.products([self.matched.template.stamps(position)], self._scores)
+        snr = float(score[0] / math.sqrt(max(fisher[0, 0], 1e-30)))
+        return self.sign * snr - _NEGATIVE_HANDICAP_SIGMA * (self.sign < 0)
 
     def finish(self, position: Array) -> tuple[Array, float]:
         """The contrasts (channel,) at a position, and the formal chi-squared from the removed model."""
@@ -202,8 +234,8 @@ class _Refit:
         return float(throughput(self.matched.template.track.channel, math.hypot(*position)))
 
 
-def beneath(progress: Progress, sources: Sequence[Source], zone: Zone) -> Progress:
-    """With the position and sign of the source that made a peak, near which there are other `sources`.
+def beneath(progress: Progress, sources: Sequence[Source], zone: Zone, family: Family) -> Progress:
+    """With the position, shape and sign of the source that made a peak, near which there are other `sources`.
 
     A source far above the noise raises its own pixels' levels until they no longer count, so that the map
     peaks on its flank. Equal weights find it, and the likelihood with free levels says which place is right.
@@ -218,8 +250,11 @@ def beneath(progress: Progress, sources: Sequence[Source], zone: Zone) -> Progre
     noise = zone.noise(peak + 0.5 * fwhm * np.array([(1, 0), (0, 1), (-1, 0), (0, -1)]))
     if noise is None or not len(places):
         return progress
-    even = noise.evened().matched_filter(zone.track).with_spectrum(spectrum)
-    best = places[np.argmax(np.abs(even.template.correlate(even.scores, places)[:, 0]))]
+    even = noise.evened().matched_filter(zone.track)
+    shapes, b = family.shapes, even.template.correlate_channels(even.scores, places)[..., 0]
+    norms = np.sqrt(np.sum(shapes @ even.joint_information(peak[None]) * shapes, axis=1) + 1e-300)
+    row, place = np.unravel_index(np.argmax(np.abs(shapes @ b) / norms[:, None]), (len(shapes), len(places)))
+    best = places[place]
     if math.dist(best, peak) < fwhm / 2:
         return progress
 
@@ -227,11 +262,12 @@ def beneath(progress: Progress, sources: Sequence[Source], zone: Zone) -> Progre
         a, b = matched.fit(place)
         return noise.plus(-b / a * zone.track.mixing @ matched.template.stamps(place)).ln_level(), np.sign(b)
 
-    there, other_sign = misfit(best, even)
+    there, other_sign = misfit(best, even.with_spectrum(shapes[row]))
     here = misfit(peak, noise.matched_filter(zone.track).with_spectrum(spectrum))[0]
     if there >= here - _CLEARLY_BETTER:
         return progress
-    return Progress(replace(progress.source, x=float(best[0]), y=float(best[1])), best, other_sign * spectrum)
+    moved = replace(progress.source, x=float(best[0]), y=float(best[1]))
+    return Progress(moved, best, other_sign * shapes[row])
 
 
 def _information_near(matched: MatchedFilter, positions: Array, center: Array) -> Array:

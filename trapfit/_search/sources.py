@@ -115,7 +115,7 @@ class SourceFitter:
         for i in members:
             progress = self.progress[i]
             if not progress.fits and i >= len(dataset.settings.subtract):
-                progress = beneath(progress, neighbours[i], zone)
+                progress = beneath(progress, neighbours[i], zone, dataset.family)
             found[i] = refitted(progress, neighbours[i], dataset, zone)
         return found
 
