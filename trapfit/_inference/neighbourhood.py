@@ -144,9 +144,7 @@ def _with_calibrated_spectrum(
     a = matched.joint_information(position[None]) * unit**2
     b = matched.template.correlate_channels(matched.scores, position[None])[:, 0, 0] * unit + a @ taken
     factors = [nulls.factor(row, separation) for row in range(len(family.shapes))]
-    best = family.best(
-        family.shapes @ b / np.sqrt(np.sum(family.shapes @ a * family.shapes, 1) + 1e-300) / factors
-    )
+    best = family.best(family.formal_snr(a, b) / factors)
     inverse = nulls.calibrated(a, separation)[1]
     spectrum = fitted_spectrum(inverse, inverse @ inverse_of(a) @ b, family.shapes[best])
     spectrum = spectrum / spectrum.mean() if spectrum.mean() > 0 else family.shapes[best]

@@ -179,9 +179,9 @@ class _Refit:
         """Take the spectrum that the data show at a position. Returns the channels' ``a``, if several."""
         if len(family.shapes[0]) == 1:
             return None
-        a, shapes = self.matched.joint_information(position[None]), family.shapes
+        a = self.matched.joint_information(position[None])
         b = self.sign * self.matched.template.correlate_channels(self._scores, position[None])[:, 0, 0]
-        shape = shapes[family.best(shapes @ b / np.sqrt(np.sum(shapes @ a * shapes, axis=1) + 1e-300))]
+        shape = family.shapes[family.best(family.formal_snr(a, b))]
         spectrum = fitted_spectrum(a, b, shape)
         departs = not np.allclose(spectrum, spectrum.mean() * shape, rtol=1e-6, atol=0)
         self._free = (a, self.sign * b) if departs else None
@@ -214,21 +214,25 @@ class _Refit:
 
     def merit(self, position: Array) -> float:
         """The formal S/N at a position, less a handicap if the source is negative."""
-        fisher, score = self.matched.products([self.matched.template.stamps(position)], self._scores)
-        snr = float(score[0] / math.sqrt(max(fisher[0, 0], 1e-30)))
-        return self.sign * snr - _NEGATIVE_HANDICAP_SIGMA * (self.sign < 0)
+        a, b = self._products(self.matched.template.stamps(position))
+        return self.sign * b / math.sqrt(a) - _NEGATIVE_HANDICAP_SIGMA * (self.sign < 0)
 
     def finish(self, position: Array) -> tuple[Array, float]:
         """The contrasts (channel,) at a position, and the formal chi-squared from the removed model."""
         template = self.matched.template
         stamps = template.stamps(position)
-        fisher, score = self.matched.products([stamps], self._scores)
-        flux = float(score[0] / max(fisher[0, 0], 1e-30))
+        a, b = self._products(stamps)
+        flux = b / a
         after = self._noise.plus(template.track.mixing.astype(stamps.dtype) @ (self._removed - flux * stamps))
         assert template.spectrum is not None
         return np.multiply(flux / self._transmission(position), template.spectrum), after.distance(
             self._before
         )
+
+    def _products(self, stamps: Array) -> tuple[float, float]:
+        """``a`` and ``b`` of a planet's stamps, with the source back in the data."""
+        fisher, score = self.matched.products([stamps], self._scores)
+        return max(float(fisher[0, 0]), 1e-30), float(score[0])
 
     def _transmission(self, position: Array) -> float:
         return float(throughput(self.matched.template.track.channel, math.hypot(*position)))
@@ -251,10 +255,10 @@ def beneath(progress: Progress, sources: Sequence[Source], zone: Zone, family: F
     if noise is None or not len(places):
         return progress
     even = noise.evened().matched_filter(zone.track)
-    shapes, b = family.shapes, even.template.correlate_channels(even.scores, places)[..., 0]
-    norms = np.sqrt(np.sum(shapes @ even.joint_information(peak[None]) * shapes, axis=1) + 1e-300)
-    row, place = np.unravel_index(np.argmax(np.abs(shapes @ b) / norms[:, None]), (len(shapes), len(places)))
-    best = places[place]
+    scores = even.template.correlate_channels(even.scores, places)[..., 0]
+    snr = np.abs(family.formal_snr(even.joint_information(peak[None]), scores))
+    row, place = np.unravel_index(np.argmax(snr), snr.shape)
+    best, shape = places[place], family.shapes[row]
     if math.dist(best, peak) < fwhm / 2:
         return progress
 
@@ -262,12 +266,11 @@ def beneath(progress: Progress, sources: Sequence[Source], zone: Zone, family: F
         a, b = matched.fit(place)
         return noise.plus(-b / a * zone.track.mixing @ matched.template.stamps(place)).ln_level(), np.sign(b)
 
-    there, other_sign = misfit(best, even.with_spectrum(shapes[row]))
+    there, other_sign = misfit(best, even.with_spectrum(shape))
     here = misfit(peak, noise.matched_filter(zone.track).with_spectrum(spectrum))[0]
     if there >= here - _CLEARLY_BETTER:
         return progress
-    moved = replace(progress.source, x=float(best[0]), y=float(best[1]))
-    return Progress(moved, best, other_sign * shapes[row])
+    return Progress(replace(progress.source, x=float(best[0]), y=float(best[1])), best, other_sign * shape)
 
 
 def _information_near(matched: MatchedFilter, positions: Array, center: Array) -> Array:

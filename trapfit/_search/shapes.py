@@ -72,6 +72,11 @@ class Family:
         alone = covariance / (covariance.diagonal()[:, None] + 1e-300)
         return np.vstack([self.shapes, directions(information)[0][self.ranks], alone])
 
+    def formal_snr(self, information: Array, scores: Array) -> Array:
+        """Of each shape (shape, ...), from the channels' ``a`` and their ``b`` (channel, ...)."""
+        norms = np.sqrt(np.sum(self.shapes @ information * self.shapes, axis=1) + 1e-300)
+        return ((self.shapes @ scores).T / norms).T
+
     def after_trials(self, snr: Array) -> Array:
         """The shapes' S/N (shape, ...), each lowered to the flat one's that would weigh as much."""
         cost = 2 * np.log(np.maximum(self.weights[0] / self.weights, 1))
