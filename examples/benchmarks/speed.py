@@ -193,7 +193,7 @@ def hot_kernels():
     for name, value in rates.items():
         print(f"  {name}: {value:.0f} GFLOP/s, {value / peak:.0%} of it")
     # A cached kernel cannot show its code, so the inner loop is compiled afresh.
-    fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels.taps.add_taps.py_func)
+    fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels.taps.add_taps)
     fresh(square[0], 0, 1, square[1], 0, square[2], 0, 8)
     code = next(iter(fresh.inspect_asm().values())).splitlines()
     vector = [line for line in code if "vfmadd" in line and "ps" in line]

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from .._model.compilation import kernel
+from .._model.compilation import kernel, kernel_part
 from .._types import Array
 from .host_star import YEAR_DAYS, HostStar
 
@@ -58,7 +58,7 @@ def _follow(
             offsets[n, k, 0], offsets[n, k, 1] = f * x + g * vx, f * y + g * vy
 
 
-@kernel
+@kernel_part
 def _advance(mean: float, e_cos: float, e_sin: float) -> tuple[float, float, float]:
     """Kepler's equation for a change of eccentric anomaly: its sine, one less its cosine, and itself."""
     low, high = mean - 2, mean + 2

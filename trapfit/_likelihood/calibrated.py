@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._errors import InputError
-from .._model.compilation import kernel
+from .._model.compilation import kernel, kernel_part
 from .._model.forward import chebyshev_transform
 from .._types import Array
 from .table import NODES, Table
@@ -162,7 +162,7 @@ def curvature(table: Table, positions: Array) -> Array:
     return np.maximum(own[:, (0, 1), (0, 1)] / a - (own[:, :2, 2] / a) ** 2, 1e-12)
 
 
-@kernel
+@kernel_part
 def _node_weights(x: float, y: float, transform: Array, along: Array, out: Array) -> None:
     """`Grid.weights` for one point of the square [-1, 1]; ``along`` (2, node) is scratch."""
     for axis in range(2):
@@ -178,7 +178,7 @@ def _node_weights(x: float, y: float, transform: Array, along: Array, out: Array
             out[j * NODES + i] = along[1, j] * along[0, i]
 
 
-@kernel
+@kernel_part
 def _bilinear(left: Array, gram: Array, row: int, column: int, right: Array) -> float:
     """``left @ block @ right`` for the block of ``gram`` between two sources."""
     total, top, start = 0.0, np.uint64(row * left.size), np.uint64(column * right.size)

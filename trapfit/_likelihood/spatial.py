@@ -79,8 +79,5 @@ def filter_images(images: Array, taps: Array) -> Array:
 def filter_curves(curves: Array, source: Pixels, target: Pixels, taps: Array) -> Array:
     """Convolve light curves (source pixel, mode) with the taps, at the target pixels."""
     out = np.zeros((len(target), curves.shape[1]), curves.dtype)
-    curves = np.ascontiguousarray(curves)
-    kernels.convolve(
-        curves, source.index, target.ys, target.xs, np.ascontiguousarray(taps, curves.dtype), out
-    )
+    kernels.convolve(np.ascontiguousarray(curves), source.index, target.ys, target.xs, taps, out)
     return out

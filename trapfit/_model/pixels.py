@@ -57,9 +57,6 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
     """Set ``mask`` (y, x) within ``radius`` of the pixel nearest to each of the flat points."""
     reach = int(radius)
     height, width = mask.shape
-    halves = np.empty(2 * reach + 1, np.int64)
-    for step in range(-reach, reach + 1):
-        halves[step + reach] = int(math.sqrt(radius * radius - step * step))
     seen = np.zeros((height + 2 * reach, width + 2 * reach), np.bool_)
     for point in range(xs.size):
         x, y = math.floor(xs[point] + 0.5), math.floor(ys[point] + 0.5)
@@ -67,7 +64,7 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
             continue
         seen[y + reach, x + reach] = True
         for row in range(max(0, y - reach), min(height, y + reach + 1)):
-            half = halves[row - y + reach]
+            half = int(math.sqrt(radius * radius - (row - y) * (row - y)))
             for column in range(max(0, x - half), min(width, x + half + 1)):
                 mask[np.uint64(row), np.uint64(column)] = True
 
@@ -81,10 +78,9 @@ def choose(
     ``xs, ys`` (2, point) are the track and its mirror image. ``radii`` are those of the fitted pixels, of
     their neighbours and of the mirror, which is left out if negative. ``annulus`` has two separations.
     """
-    cover(xs[0], ys[0], radii[0], masks[0])
-    cover(xs[0], ys[0], radii[1], masks[1])
-    if radii[2] >= 0:
-        cover(xs[1], ys[1], radii[2], masks[2])
+    for k in range(3):
+        if radii[k] >= 0:
+            cover(xs[k // 2], ys[k // 2], radii[k], masks[k])
     fitted, references, mirrored = masks[0].reshape(-1), masks[1].reshape(-1), masks[2].reshape(-1)
     usable, distance, low, high = available.reshape(-1), separation.reshape(-1), annulus[0], annulus[1]
     for i in range(np.uint64(usable.size)):

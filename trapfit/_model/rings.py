@@ -58,7 +58,7 @@ def _on_grid(spline: Array, pixels: Pixels, scores: Array, grid: Array, centers:
     """The scores' products (point, node) with a PSF at each point of a grid about the nodes' centres."""
     reached = Pixels.of(_near_ring(pixels.index.shape, centers, grid))
     matched = np.zeros((len(reached), scores.shape[1]), scores.dtype)
-    taps = np.ascontiguousarray(spline[::-1, ::-1], scores.dtype)
+    taps = spline[::-1, ::-1]
     kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.ys, reached.xs, taps, matched)
     products = np.zeros((len(grid), scores.shape[1]), scores.dtype)
     kernels.sample(matched, reached.index, grid, centers, products)

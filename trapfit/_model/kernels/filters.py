@@ -7,19 +7,21 @@ from ..compilation import kernel
 from .taps import LANES, TAPS, add_tap, add_taps, spline_weights
 
 
-@kernel
 def convolve(curves: Array, index: Array, ys: Array, xs: Array, taps: Array, out: Array) -> None:
     """Filter light curves (pixel, time) with the square ``taps``, at the pixels ``ys, xs``, into ``out``."""
-    size, half, times = len(taps), len(taps) // 2, curves.shape[1]
+    flipped = np.ascontiguousarray(taps[::-1, ::-1], curves.dtype)
+    used = flipped != 0
+    ends = (len(taps) - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)
+    _convolve(curves, index, ys, xs, flipped, np.column_stack([used.argmax(axis=1), ends]), out)
+
+
+@kernel
+def _convolve(
+    curves: Array, index: Array, ys: Array, xs: Array, flipped: Array, extents: Array, out: Array
+) -> None:
+    """With the taps in the order of the pixels that they meet, and the extent (row, 2) of each row."""
+    size, half, times = len(flipped), len(flipped) // 2, curves.shape[1]
     source, total = curves.reshape(-1), out.reshape(-1)
-    # Taps in the order of the pixels that they meet, and the extent of each row of them.
-    flipped, extents = np.zeros((size, size), curves.dtype), np.zeros((size, 2), np.int64)
-    for j in range(size):
-        extents[j, 0] = size
-        for i in range(size):
-            flipped[j, i] = taps[size - 1 - j, size - 1 - i]
-            if flipped[j, i] != 0:
-                extents[j, 0], extents[j, 1] = min(extents[j, 0], i), i + 1
     weights, start = flipped.reshape(-1), np.int64(0)
     while start < len(ys):
         run = 1

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..._types import Array
-from ..compilation import brief_kernel, kernel
+from ..compilation import brief_kernel, kernel, kernel_part
 from .taps import LANES, TAPS, add_taps, spline_weights
 
 
@@ -33,10 +33,10 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
     span = size + TAPS - 1
     # Rows of the padded PSF are `span` apart, so both passes of the spline run over flat arrays.
     padded = np.zeros((span + TAPS) * span, out.dtype)
-    across = np.empty((span + TAPS - 1) * span, out.dtype)
-    stamp = np.empty(span * span, out.dtype)
+    across = np.zeros((span + TAPS - 1) * span, out.dtype)
+    stamp = np.zeros(span * span, out.dtype)
     weights = np.empty((2, TAPS))
-    taps = np.empty(TAPS, out.dtype)
+    taps = np.zeros(TAPS, out.dtype)
     zero = np.int64(0)  # a literal would compile a copy of the inner loop for each of its values
     for node in range(xs.shape[0]):
         if node < psf.shape[0]:
@@ -64,7 +64,7 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
                         row[np.uint32(columns[i])] += values[i]
 
 
-@kernel
+@kernel_part
 def _gather(values: Array, index: Array, left: int, bottom: int, lane: int, windows: Array) -> None:
     """Copy the fitted pixels that fall in a window into one lane of ``windows`` (y, x, lane)."""
     first, last = max(0, -left), min(windows.shape[1], index.shape[1] - left)
@@ -75,7 +75,7 @@ def _gather(values: Array, index: Array, left: int, bottom: int, lane: int, wind
                 windows[np.uint64(j), np.uint64(i), np.uint64(lane)] = values[np.uint64(column)]
 
 
-@kernel
+@kernel_part
 def _match(psf: Array, windows: Array, matched: Array) -> None:
     """Correlate every lane of ``windows`` with the PSF, into ``matched``; both are (y, x, lane)."""
     size, (rows, columns, lanes) = len(psf), matched.shape
@@ -101,7 +101,7 @@ def _match(psf: Array, windows: Array, matched: Array) -> None:
                 )
 
 
-@kernel
+@kernel_part
 def _interpolate(
     matched: Array, lane: int, xs: Array, ys: Array, gains: Array, left: int, bottom: int, out: Array
 ) -> None:
@@ -126,7 +126,7 @@ def _interpolate(
         out[source, 2] += gains[source] * (slope_y * dx - slope_x * dy) / distance
 
 
-@kernel
+@kernel_part
 def _extent(coordinates: Array, starts: Array) -> int:
     """Fill the first pixel that the sources (pose, source + 1) touch in each pose; return their span."""
     span = 0

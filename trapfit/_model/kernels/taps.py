@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from ..._types import Array
-from ..compilation import kernel
+from ..compilation import kernel_part
 
 TAPS = 6  # of a quintic spline
 LANES = 16  # single-precision numbers in the widest vector register
 
 
-@kernel
+@kernel_part
 def spline_weights(coordinate: float, weights: Array) -> int:
     """Fill rows 0 and 1 with the six weights and their slopes; return the first pixel that they touch."""
     whole = math.floor(coordinate)
@@ -28,7 +28,7 @@ def spline_weights(coordinate: float, weights: Array) -> int:
     return whole - 2
 
 
-@kernel
+@kernel_part
 def add_taps(
     source: Array, start: int, step: int, weights: Array, first: int, out: Array, at: int, count: int
 ) -> None:
@@ -45,7 +45,7 @@ def add_taps(
         out[np.uint64(at) + i] += low + w3 * source[s3 + i] + w4 * source[s4 + i] + w5 * source[s5 + i]
 
 
-@kernel
+@kernel_part
 def add_tap(source: Array, start: int, weight: float, out: Array, at: int, count: int) -> None:
     for i in range(np.uint64(count)):
         out[np.uint64(at) + i] += weight * source[np.uint64(start) + i]
