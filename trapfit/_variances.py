@@ -34,17 +34,21 @@ class Coefficients:
         """From ``X' W X``, ``X' W d`` and the prior variances, for data ``d`` and a design ``X``."""
         sigma = np.sqrt(prior)
         # In units of the prior no eigenvalue is below one, whatever the units of the design.
-        system = fisher * sigma * sigma[:, None]
+        system = fisher * sigma
+        system *= sigma[:, None]
         system.flat[:: len(system) + 1] = system.diagonal() * (1 + 1e-12) + 1
-        upper = linalg.cholesky(system, check_finite=False)
-        root = sigma[:, None] * linalg.lapack.dtrtri(upper)[0]
+        # The transpose is in Fortran's order, so LAPACK works in place.
+        upper = linalg.cholesky(system.T, overwrite_a=True, check_finite=False)
+        root = linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+        ln_narrowing = np.log(root.diagonal()).sum()
+        root *= sigma[:, None]
         white = scores @ root
-        return cls(root @ white, root, prior, float(white @ white / 2 - np.log(upper.diagonal()).sum()))
+        return cls(root @ white, root, prior, float(white @ white / 2 + ln_narrowing))
 
     def evidence_on(self, shares: Array) -> tuple[Array, Array]:
         """For terms (term, n) that add up to part of the prior: a sum of squares, and how many it should be.
 
         Multiplying a term by their ratio is a step towards the size that makes the data most probable.
         """
-        shares, measured = shares / self.prior, 1 - np.square(self.root).sum(axis=1) / self.prior
+        shares, measured = shares / self.prior, 1 - np.einsum("ij,ij->i", self.root, self.root) / self.prior
         return shares @ (self.mean**2 / self.prior), shares @ np.maximum(measured, 0)

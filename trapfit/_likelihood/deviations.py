@@ -53,6 +53,7 @@ _ABSENT = 1e-30  # the prior variance of a coefficient that is not there
 # The cost of a fit grows as the cube of the number of blocks of frames, and with that of channels too.
 _MOST_BLOCKS, _BLOCKS_TIMES_CHANNELS = 64, 400
 _VALUES_AT_ONCE = 30_000_000  # of stamps; it bounds the memory
+_SUSPECTED_PLACES = 12  # as many as two speckles cover
 _MOST_ROUNDS = 12  # the sizes settle in about five
 
 
@@ -222,8 +223,14 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
     places = places[(np.linalg.norm(places - positions[:, None], axis=-1) > fwhm).all(axis=0)]
     if not len(places):
         return places
+    # `a` follows the separation above all, so a few values along a radius show which places to try.
+    b, separations = matched.template.correlate(matched.scores, places)[:, 0], np.hypot(*places.T)
+    radii = np.linspace(separations.min(), separations.max(), 4)
+    along = matched.information(np.outer(radii, positions[0] / math.hypot(*positions[0])))
+    ln_rough = np.interp(separations, radii, np.log(along + 1e-300))
+    likely = np.argsort(b * np.exp(-ln_rough / 2))[-_SUSPECTED_PLACES:]
     ratio = matched.fit(positions[0])[0] / matched.information(positions[:1])[0]
-    a, b = ratio * matched.information(places), matched.template.correlate(matched.scores, places)[:, 0]
+    places, a, b = places[likely], ratio * matched.information(places[likely]), b[likely]
     best = np.argmax(b / np.sqrt(a))
     bright = b[best] > max(4 * scale * math.sqrt(a[best]), FAINTEST_NEIGHBOUR * abs(flux) * a[best])
     return places[best : best + bright]
@@ -299,23 +306,35 @@ def _products(parts: Iterable[tuple[Array, Array, MatchedFilter, Array]], blocks
         # Sums over one layer at a time keep the precision.
         for layer in range(sides.shape[1]):
             plain += _flat(sides[:, layer]) @ _flat(whole[:, layer]).T
-        for block in range(len(lit)) if len(by_block) else ():
-            cross[..., lit[block]] += _flat(sides[:, :, block]) @ _flat(by_block[:, :, block]).T
-            # W couples the blocks of one pixel only, so a block that is lit everywhere shows its whole row.
-            everywhere = np.zeros_like(matched.scores)
-            everywhere[:, block] = 1
-            seen = np.flatnonzero(by_block[:, :, block].any(axis=(0, 1)))
-            others = by_block[..., seen] * matched.weigh(everywhere)[..., seen]
-            row = np.tensordot(by_block[:, :, block][..., seen], others, ((1, 2), (1, 3)))
-            own[lit[block], lit] += row.transpose(2, 0, 1)
+        if len(by_block):
+            by_layer = sides.transpose(1, 2, 0, 3) @ by_block.transpose(1, 2, 3, 0)
+            cross[..., lit] += by_layer.sum(axis=0, dtype=float).transpose(1, 2, 0)
+            own[np.ix_(lit, lit)] += _between_blocks(by_block, matched)
     fisher, projected = plain[:-1], plain[-1]
     if own.size:
-        cosines = _flat(fft.dct(cross, norm="ortho"))
-        among = fft.dctn(own, norm="ortho", axes=(0, 1)).transpose(2, 0, 3, 1).reshape(cosines.shape[1], -1)
+        waves = fft.dct(np.eye(blocks), norm="ortho")
+        cosines = _flat(cross @ waves)
+        among = waves.T @ np.ascontiguousarray(own.transpose(2, 3, 0, 1)) @ waves
+        among = among.swapaxes(1, 2).reshape(cosines.shape[1], -1)
         fisher = np.block([[fisher, cosines[:-1]], [cosines[:-1].T, among]])
         projected = np.append(projected, cosines[-1])
     # The larger diagonal outweighs the rounding of single precision.
     return (fisher + fisher.T) / 2 * (1 + 1e-5 * np.eye(len(fisher))), projected
+
+
+def _between_blocks(stamps: Array, matched: MatchedFilter) -> Array:
+    """``s' W s`` (block, block, n, n) of stamps (n, layer, block, pixel) that each light only one block."""
+    count, _, blocks, _ = stamps.shape
+    flat = np.moveaxis(stamps, 2, 0).reshape(blocks, count, -1)
+    products = np.empty((blocks, blocks, count, count))
+    for block in range(blocks):
+        # W couples the blocks of one pixel only, so a block that is lit everywhere shows its whole row.
+        everywhere = np.zeros_like(matched.scores)
+        everywhere[:, block] = 1
+        weights = matched.weigh(everywhere)[:, block:].swapaxes(0, 1).reshape(blocks - block, 1, -1)
+        products[block:, block] = (flat[block:] * weights) @ flat[block].T
+        products[block, block:] = products[block:, block].mT
+    return products
 
 
 def _flat(stamps: Array) -> Array:

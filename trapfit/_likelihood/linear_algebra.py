@@ -28,10 +28,10 @@ def leading_eigenvectors(matrix: Array, count: int, dtype: np.dtype) -> tuple[Ar
 
 def strongest_modes(curves: Array, count: int) -> Array:
     """The leading components (frame, count) of curves (frame, pixel), roughly, by subspace iteration."""
-    curves = curves / np.maximum(np.linalg.norm(curves, axis=0), 1e-12)
+    weights = 1 / np.maximum(np.einsum("fp,fp->p", curves, curves), 1e-24)[:, None]
     basis = curves[:, np.linspace(0, curves.shape[1] - 1, count).astype(int)]
     for _ in range(2):
-        basis = curves @ (curves.T @ np.linalg.qr(basis)[0])
+        basis = curves @ (curves.T @ np.linalg.qr(basis)[0] * weights)
     return basis
 
 

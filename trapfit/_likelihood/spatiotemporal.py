@@ -206,7 +206,8 @@ class SpatiotemporalZone(Zone):
             return gain * np.linalg.qr(known, mode="complete")[0][:, ignored.shape[1] :]
         known, slow = np.linalg.qr(known)[0], gain * slow
         known = np.column_stack([known, orthonormal(slow - known @ (known.T @ slow), 1e-4)])
-        rest = self.widest.curves(source)[:, inside] * gain.astype(self.dtype)
+        rest = self.widest.curves(source.part(inside)).astype(self.dtype, copy=False)
+        rest *= gain.astype(self.dtype)
         rest -= known.astype(self.dtype) @ (known.T.astype(self.dtype) @ rest)
         nuisance = strongest_modes(rest, _NUISANCE_MODES).astype(float)
         return gain * np.linalg.qr(np.column_stack([known, nuisance]))[0][:, ignored.shape[1] :]

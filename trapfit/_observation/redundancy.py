@@ -200,20 +200,18 @@ def _is_made_of(frame: Array, run: Array, combine: Callable[[Array], Array]) -> 
     if known.sum() < FEWEST_PIXELS:
         return False
     frame, model, members = frame[known], model[known], run[:: 1 + len(run) // 16, known]
-    miss, slope = _misfit(frame, model)
+    (miss, first), (slope, _) = _misfits(np.array([frame, members[0]]), model)
     scale = abs(slope)
     # Unless the model explains most of the frame, its slope is noise.
-    if (
-        not miss < np.mean(np.abs(frame - np.median(frame))) / 4
-        or miss > scale * _misfit(members[0], model)[0]
-    ):
+    if not miss < np.mean(np.abs(frame - np.median(frame))) / 4 or miss > scale * first:
         return False
-    misses, slopes = np.transpose([_misfit(member, model) for member in members])
+    misses, slopes = _misfits(members, model)
     scatter = scale * np.median(misses / np.maximum(np.abs(slopes), 1))
     step = max(_step(frame), scale * _step(members[0]))
     # Rounding leaves a quarter of a step on average. Frames of a few counts agree by chance.
     limit = max(CLOSE_MATCH * scatter, min(0.35 * step, ROUNDED_MATCH * scatter))
-    return bool(miss < limit and scatter > step / 2)
+    # A run of equal frames scatters only by the rounding of these sums.
+    return bool(miss < limit and scatter > max(step / 2, 1e-12 * np.abs(frame).max()))
 
 
 def _step(values: Array) -> float:
@@ -226,18 +224,20 @@ def _step(values: Array) -> float:
     return float(max(np.diff(levels).min(), np.median(np.abs(levels)) / 2 ** (10 if is_half else 22)))
 
 
-def _misfit(frame: Array, model: Array) -> tuple[float, float]:
-    """The mean residual from a line in `model`, without the worst fifth of the pixels, and its slope."""
-    kept = np.flatnonzero(np.isfinite(frame))
-    x, y, miss, slope = model[kept], frame[kept], np.inf, 0.0
-    best = np.arange(len(kept))
-    for _ in range(3 if len(kept) > 4 else 0):
-        dx, dy = x - x[best].mean(), y - y[best].mean()
-        slope = dx[best] @ dy[best] / (dx[best] @ dx[best] or np.inf)
-        residual = np.abs(dy - slope * dx)
-        best = np.argsort(residual)[: 4 * len(kept) // 5]
-        miss = residual[best].mean()
-    return float(miss), float(slope)
+def _misfits(frames: Array, model: Array) -> tuple[Array, Array]:
+    """Each frame's mean residual from a line in `model`, without its worst fifth, and the line's slope."""
+    best = known = np.isfinite(frames)
+    frames, count = np.where(known, frames, 0), known.sum(axis=1)
+    most = np.arange(len(model)) < 4 * count[:, None] // 5
+    for _ in range(3):
+        shares = best / np.maximum(best.sum(axis=1, keepdims=True), 1)
+        dx, dy = (values - np.vecdot(shares, values)[:, None] for values in (model, frames))
+        spread = np.vecdot(shares * dx, dx)
+        slopes = np.vecdot(shares * dx, dy) / np.where(spread > 0, spread, np.inf)
+        residuals, best = np.where(known, np.abs(dy - slopes[:, None] * dx), np.inf), np.empty_like(known)
+        np.put_along_axis(best, np.argsort(residuals), most, axis=1)
+    misses = residuals.sum(axis=1, where=best) / np.maximum(most.sum(axis=1), 1)
+    return np.where(count > 4, misses, np.inf), slopes * (count > 4)
 
 
 def _mean(values: Array) -> Array:
