@@ -25,6 +25,8 @@ from command_helpers import (
 import trapfit
 from trapfit._cli.main import main
 from trapfit._pipeline import request
+from trapfit._search import detect
+from trapfit._search.dataset import Dataset
 from trapfit._search.detect import detect_fractions
 
 
@@ -153,6 +155,25 @@ def test_fit_with_an_error_budget_and_its_repeat_from_run_json(sequences, tmp_pa
     shown = succeed("detect", "--config", first / "run.json", "--out", again, "--overwrite")
     assert "warning: These inputs differ from those of the recorded run: psf.\n" in shown.err
     assert not (again / "orbitize.csv").exists()
+
+
+def test_fit_takes_the_search_beside_a_run_json_only_if_it_is_the_same(sequences, tmp_path, monkeypatch):
+    found, calls, search, load = tmp_path / "found", [], detect.search_in_rounds, Dataset._load
+    succeed("detect", *files_of(sequences["bright"]), "--out", found)
+    monkeypatch.setattr(detect, "search_in_rounds", lambda *given: calls.append("search") or search(*given))
+    monkeypatch.setattr(Dataset, "_load", lambda dataset: calls.append("read") or load(dataset))
+
+    def work(out, *words):
+        calls.clear()
+        fit = ("fit", "--config", found / "run.json", "--at", *PLANET[:2], *QUICK)
+        succeed(*fit, *words, "--out", tmp_path / out)
+        return sorted(calls)
+
+    assert work("reused") == ["read"]
+    assert work("narrower", "--outer", 13) == work("flipped", "--flip-angles") == ["read", "search"]
+    (found / "detection.fits").write_bytes(b"damaged")
+    assert work("afresh") == ["read", "search"]
+    assert_same_files(tmp_path / "reused", tmp_path / "afresh")
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,8 @@ def warn_of_changes(call: Call, inputs: Inputs) -> None:
 def _planned(call: Call) -> Iterator[stages.Plan]:
     obs = request.open_observation(call.options)
     plan = request.plan_for(call.command, call.options, obs, progress=call.progress)
+    if plan.positions and call.config and call.recorded_inputs:
+        plan = replace(plan, earlier=call.config.parent)
     inputs = plan.provenance["inputs"]
     warn_of_changes(call, inputs)
     if plan.epoch_mjd is not None and "epoch" not in call.options:

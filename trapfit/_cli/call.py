@@ -12,12 +12,13 @@ from .._pipeline.options import Options
 
 @dataclass(frozen=True)
 class Call:
-    """`options` are the flags laid over the config file. `recorded_inputs` come from a run.json."""
+    """`options` are the flags laid over the `config` file. `recorded_inputs` come from a run.json."""
 
     command: str
     options: Options
     manifest: str | None = None
     recorded_inputs: Inputs = field(default_factory=dict)
+    config: Path | None = None
 
     @property
     def overwrite(self) -> bool:

@@ -57,7 +57,7 @@ COMMANDS = {
         "analysis",
         f"{_DATA} --at X Y",
         "characterize and vet given sky positions",
-        (f"{_FILES} --at 11.7 -3.2", "--config target.toml --at 11.7 -3.2 --at -20 5 --center-err 0.1"),
+        (f"{_FILES} --at 11.7 -3.2", "--config result/run.json --at 11.7 -3.2 --center-err 0.1"),
     ),
     "validate": Command(
         "analysis",
@@ -131,8 +131,9 @@ def parse(argv: list[str]) -> Call:
         return Call(command, flags, manifest)
     from .._pipeline.config import read_config
 
-    options, inputs = read_config(Path(given.config).expanduser())
-    return Call(command, layered(for_command(options, command), flags), manifest, inputs)
+    config = Path(given.config).expanduser()
+    options, inputs = read_config(config)
+    return Call(command, layered(for_command(options, command), flags), manifest, inputs, config)
 
 
 def _answer_without_command(argv: list[str]) -> NoReturn:

@@ -12,6 +12,7 @@ from .._likelihood.calibrated import Likelihood
 from .._observation.observation import Observation
 from .._products import Fit, Search
 from .._results.search import Candidate
+from .._search.dataset import Dataset
 from .._seeds import chosen_seed
 from .._settings import SAMPLERS, Uncertainties
 from .._threads import in_threads, single_threaded_blas
@@ -120,6 +121,7 @@ def fit_all(
     options: FitOptions,
     threads: int | None,
     saved: MutableMapping[int, Fit],
+    searched: Dataset | None = None,
 ) -> tuple[Fit, ...]:
     """Fits that are in `saved`, by their ids, are not made again. New ones are put there."""
     candidates = list(candidates)
@@ -127,7 +129,7 @@ def fit_all(
         return ()
     require_pixel_scale(options.uncertainties, getattr(observation, "pixel_scale_mas", None))
     with single_threaded_blas():
-        targets = locate(observation, candidates, search, search_options, threads, options.progress)
+        targets = locate(observation, candidates, search, search_options, threads, options.progress, searched)
         fits = {number: fit for number, _ in targets.requested if (fit := saved.get(number))}
         for new in _fitted(targets, options, set(fits)):
             saved.update(new)

@@ -97,8 +97,12 @@ def locate(
     options: dict[str, Any],
     threads: int | None,
     progress: bool,
+    searched: Dataset | None = None,
 ) -> Targets:
-    """Match targets to the sources of their search, which is made or repeated here if it must be."""
+    """Match targets to the sources of their search, which is made or repeated here if it must be.
+
+    Given the dataset that was `searched`, its frames are not read and cleaned again.
+    """
     positions = [as_position(target, "characterize") for target in targets]
     candidates = [target for target in targets if isinstance(target, Candidate)]
     field = search._field if search is not None else next((c._field for c in candidates if c._field), None)
@@ -106,7 +110,7 @@ def locate(
         rest = without_light(observation, field.disk)
         observation = rest if rest._fingerprint == field.fingerprint else observation
     inherited = {} if field is None else {f.name: getattr(field.settings, f.name) for f in fields(Settings)}
-    dataset = Dataset(observation, settings_from(**inherited | options), threads, progress)
+    dataset = searched or Dataset(observation, settings_from(**inherited | options), threads, progress)
     for x, y in positions:
         require_on_detector(observation, x, y)
     settings = _reaching(dataset, [math.hypot(*position) for position in positions])

@@ -4,24 +4,28 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, TrapfitWarning
 from .._formats.entries import Location
 from .._formats.spelling import is_ring
-from .._locks import locked
+from .._locks import in_turn, locked
 from .._observation.observation import Observation
 from .._output.run_json import read_manifest
 from .._output.swap import MANIFEST, locate, refuse_to_replace
 from .._products import Disk, Fit, Run, Search
+from .._saved import read_search
 from .._seeds import chosen_seed
 from .._types import Position
 from .._version import __version__
 from .checkpoint import Checkpoint, discard
 from .checksums import contents, key_of
+
+if TYPE_CHECKING:
+    from .._search.dataset import Dataset
 
 ORBITIZE = "orbitize.csv"
 
@@ -35,7 +39,8 @@ class Plan:
     """`search` and `fit` are the keywords that decide those stages' results; without `fit` nothing is fitted.
 
     `positions` are fitted in place of the search's candidates. `mapper` spreads the search over a cluster.
-    `disk` is what `checked_disk` gives.
+    `disk` is what `checked_disk` gives. `earlier` is a result whose search need not be made again, if it is
+    of the same data and settings.
     """
 
     obs: Observation
@@ -43,6 +48,7 @@ class Plan:
     fit: Mapping[str, Any] | None
     provenance: Mapping[str, Any] = field(default_factory=dict)
     positions: tuple[Position, ...] | None = None
+    earlier: Path | None = None
     disk: Any = None
     seed: int | None = None
     epoch_mjd: float | None = None
@@ -70,8 +76,12 @@ def require_vacant(folder: Path) -> None:
 
 def compute(plan: Plan, checkpoint: Checkpoint | None = None) -> Run:
     seed = checkpoint.seed() if checkpoint and plan.seed is None else chosen_seed(plan.seed)
-    disk, search = (None, _search(plan, checkpoint)) if plan.disk is None else _with_disk(plan, seed)
-    fits = _fits(plan, search, seed, checkpoint)
+    if plan.disk is None:
+        dataset = _dataset(plan, checkpoint)
+        disk, search = None, _earlier_search(plan, dataset) or _search(plan, dataset, checkpoint)
+    else:
+        dataset, (disk, search) = None, _with_disk(plan, seed)
+    fits = _fits(plan, search, dataset, seed, checkpoint)
     # Given positions have their own ids, which the search's candidates would seem to share.
     return Run(
         search=None if plan.positions else search, fits=fits, disk=disk, provenance=_provenance(plan, seed)
@@ -87,10 +97,12 @@ def carry_out(plan: Plan, out: Path) -> Run:
 
 def carry_out_fractions(plan: Plan, out: Path, subfolders: Mapping[float, str]) -> dict[float, Run]:
     """Search with several fractions in one pass, and save each in its own subfolder."""
+    from .._search.detect import searches
+
     checkpoint = checkpoint_for(plan, out, list(subfolders))
     seed = checkpoint.seed() if plan.seed is None else plan.seed
     runs = {}
-    for fraction, search in zip(subfolders, _searches(plan, checkpoint, *subfolders), strict=True):
+    for fraction, search in zip(subfolders, searches(_dataset(plan, checkpoint), *subfolders), strict=True):
         runs[fraction] = Run(search=search, provenance=_provenance(plan, seed, fraction=[fraction]))
         save(runs[fraction], plan, out / subfolders[fraction])
     discard(out)
@@ -102,20 +114,31 @@ def checkpoint_for(plan: Plan, out: Path, *more: Any) -> Checkpoint:
     return Checkpoint(out, key_of(__version__, data, plan.search, more))
 
 
-def _searches(plan: Plan, checkpoint: Checkpoint | None, *fractions: float) -> list[Search]:
-    """As `detect` and `detect_fractions`, but resumable, and spread by the plan's mapper."""
+def _dataset(plan: Plan, checkpoint: Checkpoint | None) -> "Dataset":
+    """As that of `detect`, but its search is resumable, and spread by the plan's mapper."""
     from .._search.dataset import Dataset
-    from .._search.detect import searches, settings_from  # These import numba.
+    from .._search.detect import settings_from  # These import numba.
 
     maps = checkpoint.maps if checkpoint else None
-    dataset = Dataset(plan.obs, settings_from(**plan.search), plan.threads, plan.progress, maps, plan.mapper)
-    return searches(dataset, *fractions)
+    return Dataset(plan.obs, settings_from(**plan.search), plan.threads, plan.progress, maps, plan.mapper)
 
 
-def _search(plan: Plan, checkpoint: Checkpoint | None) -> Search:
+def _earlier_search(plan: Plan, dataset: "Dataset") -> Search | None:
+    if plan.earlier is not None:
+        with suppress(InputError, OSError, KeyError), in_turn(plan.earlier):
+            version = read_manifest(plan.earlier / MANIFEST)["versions"]["trapfit"]
+            search = read_search(plan.earlier)
+            found = version, search._field.fingerprint, search._field.settings
+            return search if found == (__version__, plan.obs._fingerprint, dataset.settings) else None
+    return None
+
+
+def _search(plan: Plan, dataset: "Dataset", checkpoint: Checkpoint | None) -> Search:
+    from .._search.detect import searches
+
     if checkpoint and (search := checkpoint.search()):
         return search
-    (search,) = _searches(plan, checkpoint)
+    (search,) = searches(dataset)
     if checkpoint and plan.fit is not None and (plan.positions or search.candidates):
         checkpoint.keep_search(search)
     return search
@@ -144,17 +167,17 @@ def _with_disk(plan: Plan, seed: int) -> tuple[Disk, Search]:
     from .._disks.disk_fit import fit_disk
     from .._inference.budget import require_pixel_scale
     from .._inference.characterize import fit_options
-    from .._search.dataset import Dataset
-    from .._search.detect import settings_from
 
     assert plan.fit is not None
     options = fit_options(seed, plan.progress, **plan.fit)
     require_pixel_scale(options.uncertainties, plan.obs.pixel_scale_mas)
-    dataset = Dataset(plan.obs, settings_from(**plan.search), plan.threads, plan.progress)
+    dataset = _dataset(replace(plan, mapper=None), None)
     return fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
 
 
-def _fits(plan: Plan, search: Search, seed: int, checkpoint: Checkpoint | None) -> tuple[Fit, ...]:
+def _fits(
+    plan: Plan, search: Search, dataset: "Dataset | None", seed: int, checkpoint: Checkpoint | None
+) -> tuple[Fit, ...]:
     targets = plan.positions or search.candidates
     if plan.fit is None or not targets:
         return ()
@@ -163,7 +186,7 @@ def _fits(plan: Plan, search: Search, seed: int, checkpoint: Checkpoint | None) 
     options = fit_options(seed, plan.progress, **plan.fit)
     key = key_of(seed, plan.fit, plan.positions, search._field.fingerprint)
     saved = checkpoint.fits(key) if checkpoint else {}
-    return fit_all(plan.obs, targets, search, {}, options, plan.threads, saved)
+    return fit_all(plan.obs, targets, search, {}, options, plan.threads, saved, dataset)
 
 
 def _provenance(plan: Plan, seed: int, **options: Any) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def run(
     ----------
     observation : Observation
     out : path, optional
-        The folder to save to. Finished channels and candidates are kept there as the run goes, so after
+        The folder to save to. Finished zones and candidates are kept there as the run goes, so after
         an interruption the same call resumes, and gives what an unbroken run would have.
     overwrite : bool
         Whether to replace a result that is in `out`. It stays whole until the new one is complete.
