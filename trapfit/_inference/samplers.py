@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from tqdm import tqdm
@@ -19,6 +19,7 @@ _REMAINING_LN_Z, _LN_Z_PRECISION = 0.05, 0.2  # both far below what the choice o
 # A single peak that fills most of the unit cube is better served by more points and fewer iterations.
 _PEAK_LIVE_POINTS, _PEAK_REMAINING_LN_Z = 520, 0.4
 _LEAP_FREEDOM = 7  # heavier tails than a posterior has, so that no walker sticks in one
+_PROPOSALS = 100  # at a time; few beside those that one bound serves
 _IMPOSSIBLE = -1e100  # dynesty cannot rank minus infinity
 
 Leaps = Callable[[Array, np.random.RandomState], tuple[Array, Array]]
@@ -145,16 +146,18 @@ def run_dynesty(
         (_PEAK_LIVE_POINTS, _PEAK_REMAINING_LN_Z) if one_peak else (_LIVE_POINTS, remaining_ln_z)
     )
 
-    def ln_integrand(parameters: Array) -> float:
-        return max(float(posterior.ln_integrand(parameters[None])[0]), _IMPOSSIBLE)
+    def evaluated(cube: Array) -> tuple[Array, Array, Array]:
+        parameters = posterior.from_unit(cube)
+        return cube, parameters, np.maximum(posterior.ln_integrand(parameters), _IMPOSSIBLE)
 
     sampler = dynesty.NestedSampler(
-        ln_integrand,
+        lambda parameters: max(float(posterior.ln_integrand(parameters[None])[0]), _IMPOSSIBLE),
         posterior.from_unit,
         len(posterior.middle),
         nlive=live,
         bound="single" if one_peak else "multi",
-        sample="unif",
+        sample=_in_batches(evaluated, len(posterior.middle), rng),
+        live_points=evaluated(rng.random((live, len(posterior.middle)))),
         first_update={"min_ncall": 2 * live, "min_eff": 60},
         bootstrap=0,
         enlarge=1.5,
@@ -180,6 +183,34 @@ def run_dynesty(
     # dynesty gives up at a plateau or at the limit on calls with no more than a warning.
     strain = max(remaining / (2 * remaining_ln_z), diagnostics["ln_z_err"] / _LN_Z_PRECISION)
     return Draws(results.samples_equal(rng), 1, float(np.nan_to_num(strain, nan=np.inf)), diagnostics)
+
+
+def _in_batches(
+    evaluated: Callable[[Array], tuple[Array, ...]], dimensions: int, rng: np.random.Generator
+) -> Any:
+    """dynesty's uniform sampler, but with many proposals to a call, which costs little more than one does.
+
+    Those that are left over stay fair: an earlier bound holds all that a later one must.
+    """
+    from dynesty.internal_samplers import SamplerReturn, UniformBoundSampler
+
+    waiting: list[tuple[Array, Array, float]] = []
+
+    class Batched(UniformBoundSampler):
+        @staticmethod
+        def sample(task: Any) -> Any:
+            calls = 0
+            while True:
+                while not waiting:
+                    cube = task.kwargs["bound"].samples(_PROPOSALS, rstate=rng)
+                    if len(cube := cube[((cube > 0) & (cube < 1)).all(axis=1)]):
+                        waiting.extend(zip(*evaluated(cube), strict=True))
+                (u, v, ln_value), calls = waiting.pop(), calls + 1
+                if ln_value > task.loglstar:
+                    found = {"u": u, "v": v, "logl": ln_value, "ncalls": calls, "evaluation_history": []}
+                    return SamplerReturn._make(map(found.get, SamplerReturn._fields))
+
+    return Batched(ndim=dimensions)
 
 
 def disagreement(draws: dict[str, Draws], quadrature: Quadrature) -> float:
