@@ -1,8 +1,10 @@
 """Time trapfit, as a whole process with a warm compile cache, beside trap-hci 2.2.0 and VIP.
 
-    python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python [PART ...]
+    python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python
+                                        [--earlier FOLDER] [PART ...]
 
 Run it with nothing else running. Without a peer's interpreter, its lines are left out.
+--earlier names a folder with the first release's `trapfit` package.
 """
 
 import json
@@ -12,6 +14,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numba
@@ -38,17 +41,34 @@ def report():
 atexit.register(report)
 sys.exit(main())
 """
+WARM = """
+import sys, time, trapfit
+observation = trapfit.Observation.from_files(sys.argv[1], angles=sys.argv[3], psf=sys.argv[5])
+for threads in (2, 1) * 6:
+    start = time.perf_counter()
+    trapfit.detect(observation, inner_px=4, outer_px=45, threads=threads)
+    print(time.perf_counter() - start)
+"""
 
 
-def timed(*words, repeats=3):
-    """The median seconds, the peak bytes and the bytes read of a trapfit command."""
-    runs = []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as out:
-            command = [sys.executable, "-c", MEASURED, *map(str, words), "--out", out, "--quiet"]
-            start = time.perf_counter()
-            done = subprocess.run(command, check=True, capture_output=True, text=True)
-            runs.append((time.perf_counter() - start, *map(float, done.stderr.split()[-2:])))
+def python(code, *words, package=None):
+    """Run code with this trapfit, or with the one in another folder."""
+    environment = os.environ | ({"PYTHONPATH": package} if package else {})
+    command = [sys.executable, "-P", "-c", code, *map(str, words)]
+    return subprocess.run(command, check=True, capture_output=True, text=True, env=environment)
+
+
+def measured(*words, package=None):
+    """The seconds, the peak bytes and the bytes read of a trapfit command."""
+    start = time.perf_counter()
+    done = python(MEASURED, *words, "--quiet", package=package)
+    return time.perf_counter() - start, *map(float, done.stderr.split()[-2:])
+
+
+def timed(*words, repeats=3, package=None):
+    """Their medians."""
+    with tempfile.TemporaryDirectory() as out:
+        runs = [measured(*words, "--out", f"{out}/{k}", package=package) for k in range(repeats)]
     return np.median(runs, axis=0)
 
 
@@ -86,8 +106,14 @@ def usual(frames=256, size=127, planet=True):
 
 def search():
     theirs = trap_hci_seconds(*usual(), *TO_45, "--fwhm", 4, "--share", 0.04)
-    compare("detect, 256 x 127 x 127, no planet", timed("detect", *usual(planet=False), *TO_45)[0], theirs)
-    compare("detect, 256 x 127 x 127, one planet", timed("detect", *usual(), *TO_45)[0], theirs)
+    for planet, package in product((False, True), dict.fromkeys((None, ARGUMENTS.earlier))):
+        name = f"256 x 127 x 127, {'one' if planet else 'no'} planet" + ", first release" * bool(package)
+        files = usual(planet=planet)
+        compare(f"detect, {name}", timed("detect", *files, *TO_45, repeats=5, package=package)[0], theirs)
+        two, one = np.median(
+            np.array(python(WARM, *files, package=package).stdout.split()[2:], float).reshape(-1, 2), 0
+        )
+        compare(f"  without start-up, where two threads give {one / two:.2f} times one", two, theirs)
     temporal = ("detect", *usual(), *TO_45, "--model", "temporal")
     compare("the same, temporal", timed(*temporal, repeats=1)[0], theirs)
     compare("the same, temporal and exact", timed(*temporal, "--exact", repeats=1)[0], theirs)
@@ -123,16 +149,6 @@ def threads():
             timed("detect", *words, "--threads", count, repeats=1 + 2 * ("45" in name))[0] for count in (1, 2)
         )
         print(f"detect {name}: {one:.2f} s on one thread, {two:.2f} s on two, {one / two:.2f} times")
-    observation = trapfit.Observation.from_files(usual()[0], angles=usual()[2], psf=usual()[4])
-    seconds = {}
-    for count in (2, 1, 2, 1, 2):
-        start = time.perf_counter()
-        trapfit.detect(observation, inner_px=4, outer_px=45, threads=count)
-        seconds[count] = min(seconds.get(count, np.inf), time.perf_counter() - start)
-    print(
-        f"  to 45 px without start-up: {seconds[1]:.2f} s and {seconds[2]:.2f} s, "
-        f"{seconds[1] / seconds[2]:.2f} times"
-    )
 
 
 def scaling():
@@ -202,7 +218,7 @@ def hot_kernels():
 
 if __name__ == "__main__":
     ARGUMENTS = command_line(
-        __doc__, (search, real, weighted, threads, scaling, hot_kernels), "--trap-hci", "--vip"
+        __doc__, (search, real, weighted, threads, scaling, hot_kernels), "--trap-hci", "--vip", "--earlier"
     )
     with (SCRATCH := tempfile.TemporaryDirectory()):
         for options in ((), ("--model", "temporal", "--gain", 1, "--read-noise", 5)):

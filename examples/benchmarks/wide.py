@@ -6,19 +6,17 @@
 """
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from fields import Field, at, beta_pic, command_line
 from scipy.spatial import KDTree
-from speed import MEASURED, peer
+from speed import MEASURED, measured, peer, python
 
 import trapfit
 
@@ -28,14 +26,14 @@ LIMIT_PX = np.array([30, 60, 120, 200, 280, 360, 440])
 
 def timed(*words, package=None):
     """A command's seconds and peak bytes, and its folder; with this trapfit or another."""
-    out, environment = (
-        tempfile.mkdtemp(dir=SCRATCH),
-        os.environ | ({"PYTHONPATH": package} if package else {}),
-    )
-    command = [sys.executable, "-P", "-c", MEASURED, *map(str, words), "--out", out, "--quiet"]
-    start = time.perf_counter()
-    done = subprocess.run(command, check=True, capture_output=True, text=True, env=environment)
-    return time.perf_counter() - start, float(done.stderr.split()[-2]), Path(out)
+    out = Path(tempfile.mkdtemp(dir=SCRATCH))
+    return *measured(*words, "--out", out, package=package)[:2], out
+
+
+def estimate(*words):
+    """What `trapfit check` expects."""
+    lines = python(MEASURED, "check", *words, "--quick").stdout.splitlines()
+    return " ".join(line.strip() for line in lines if "Time:" in line or "Memory:" in line)
 
 
 def saved(field):
@@ -89,6 +87,7 @@ def limits(package):
 def empty():
     seconds, memory, _ = searched()
     print(f"empty field: {seconds:.1f} s, {memory / 1e9:.2f} GB, {memory / sky().cube.nbytes:.1f} cubes")
+    print("  check said:", estimate(*saved(sky()), "--outer", OUTER_PX))
     if ARGUMENTS.vip:
         print("  VIP's PCA image with OpenCV:", peer(ARGUMENTS.vip, "run_vip.py", "pca", *saved(sky())))
     if ARGUMENTS.earlier:
@@ -127,11 +126,24 @@ def thousand():
 
 
 def one_fit():
-    words = ("fit", *saved(beta_pic()), "--at", 11.7, 11.7, "--pixel-scale", 27.19, "--seed", 1)
-    for name, package in {"now": None, "first release": ARGUMENTS.earlier}.items():
-        if package or name == "now":
-            seconds = np.median([timed(*words, package=package)[0] for _ in range(3)])
-            print(f"fit of beta Pic b, {name}: {seconds:.2f} s")
+    files, fit = saved(beta_pic()), ("--at", 11.7, 11.7, "--pixel-scale", 27.19, "--seed", 1)
+
+    def compiling(package):
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=SCRATCH)):
+            return timed("fit", *files, *fit, package=package)
+
+    ways = {"now": partial(timed, "fit", *files, *fit), "now, compiling": partial(compiling, None)}
+    ways["now, from a saved search"] = partial(
+        timed, "fit", *fit, "--config", timed("detect", *files)[2] / "run.json"
+    )
+    if ARGUMENTS.earlier:
+        ways["first release"] = partial(timed, "fit", *files, *fit, package=ARGUMENTS.earlier)
+        ways["first release, compiling"] = partial(compiling, ARGUMENTS.earlier)
+    # In turns, since a shared machine's speed drifts.
+    seconds = np.median([[way()[0] for way in ways.values()] for _ in range(3)], axis=0)
+    for name, each in zip(ways, seconds, strict=True):
+        print(f"fit of beta Pic b, {name}: {each:.2f} s")
+    print("  check said:", estimate(*files), flush=True)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def _position_s(settings: Settings, n_frames: int) -> float:
 
 
 def _fit_s(obs: Observation) -> float:
-    return 1.2 + obs.n_channels * (0.1 + 0.004 * _exposures(obs))
+    return 0.7 + obs.n_channels * (0.1 + 0.004 * _exposures(obs))
 
 
 def _samples(dataset: Dataset) -> float:
