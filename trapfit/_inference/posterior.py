@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -130,11 +130,7 @@ class Quadrature(Generic[Density]):
     def of(cls, posterior: Density, power: int | None = None, seed: int = 0) -> "Quadrature[Density]":
         """With a few independent sets of ``2 ** power`` points."""
         power = power or 10 + len(posterior.middle) // 3
-        streams = np.random.default_rng(seed).spawn(_REPLICATES)
-        sets = [
-            posterior.from_unit(qmc.Sobol(len(posterior.middle), seed=stream).random_base2(power))
-            for stream in streams
-        ]
+        sets = [posterior.from_unit(cube) for cube in _sobol_sets(len(posterior.middle), power, seed)]
         values = np.concatenate([posterior.ln_integrand(points) for points in sets])
         return cls(posterior, np.concatenate(sets), np.nan_to_num(values, nan=-np.inf, neginf=-np.inf))
 
@@ -171,6 +167,12 @@ class Quadrature(Generic[Density]):
             full, posterior.present
         )
         return float(logsumexp(self.ln_values[possible] + change)) - math.log(len(self.ln_values))
+
+
+@lru_cache(16)
+def _sobol_sets(dimensions: int, power: int, seed: int) -> list[Array]:
+    streams = np.random.default_rng(seed).spawn(_REPLICATES)
+    return [qmc.Sobol(dimensions, seed=stream).random_base2(power) for stream in streams]
 
 
 def _columns(sources: Array) -> Array:

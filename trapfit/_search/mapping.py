@@ -111,7 +111,9 @@ def _maps(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]
         members = np.flatnonzero(layout.zones == job.zone)
         out = np.full((len(job.fractions), dataset.family.row_count, 2, 5, len(members)), np.nan)
         if zone.even and zone.available.any() and looks_alike(zone.channel) and (noise := zone.noise(None)):
-            out[:] = in_ring(noise, zone.track, positions[members], family)
+            track = zone.track
+            del zone  # its light curves are as large as anything that follows
+            out[:] = in_ring(noise, track, positions[members], family)
             advance(int(job.wanted.sum()))
             return out
         plain, whole = job.rough or zone.even, _is_whole(zone)
