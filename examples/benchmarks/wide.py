@@ -140,7 +140,7 @@ def one_fit():
         ways["first release"] = partial(timed, "fit", *files, *fit, package=ARGUMENTS.earlier)
         ways["first release, compiling"] = partial(compiling, ARGUMENTS.earlier)
     # In turns, since a shared machine's speed drifts.
-    seconds = np.median([[way()[0] for way in ways.values()] for _ in range(5)], axis=0)
+    seconds = np.median([[way()[0] for way in ways.values()] for _ in range(3)], axis=0)
     for name, each in zip(ways, seconds, strict=True):
         print(f"fit of beta Pic b, {name}: {each:.2f} s")
     print("  check said:", estimate(*files), flush=True)

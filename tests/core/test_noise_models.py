@@ -6,6 +6,7 @@ from scipy import linalg, signal, stats
 from skies import dense_density, zone_at
 
 import trapfit
+from trapfit._likelihood.deviations import _between_blocks
 from trapfit._likelihood.spatial import whitening_filter
 from trapfit._likelihood.spectral_table import SpectralTable
 from trapfit._likelihood.table import Grid
@@ -84,6 +85,16 @@ def test_the_temporal_likelihood_equals_a_dense_gaussian(simulation, weighted):
             if np.isfinite(variance).all()
         )
         assert noise.ln_density() + contrast * b - contrast**2 * a / 2 == pytest.approx(dense, rel=1e-6)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_products_between_blocks_equal_those_of_whole_stamps(simulation, weighted):
+    zone = zone_at(simulation.observation(variance=weighted), POSITION, model="temporal")
+    matched = zone.noise(POSITION[None]).matched_filter(Track.of_blocks(zone.channel, 20, np.arange(24) // 5))
+    stamps = np.random.default_rng(0).normal(size=(3, *matched.scores.shape))
+    alone = np.eye(5)[:, None, None, :, None] * stamps
+    dense = np.einsum("ailnp,bjlnp->abij", alone, matched.weigh(alone))
+    np.testing.assert_allclose(_between_blocks(stamps, matched), dense, atol=1e-8 * abs(dense).max())
 
 
 def test_the_spatiotemporal_likelihood_equals_a_dense_gaussian():
