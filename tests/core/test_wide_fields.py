@@ -14,6 +14,7 @@ from trapfit._model import kernels
 from trapfit._model.pixels import Pixels
 from trapfit._results.search import Source
 from trapfit._search import dataset as datasets
+from trapfit._search import refit
 from trapfit._search.dataset import Dataset
 from trapfit._search.zone_fits import in_ring
 from trapfit._settings import Settings
@@ -153,3 +154,19 @@ def test_fits_do_not_depend_on_the_cores_and_a_script_needs_no_main_guard(tmp_pa
     (script := tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["started", "4", "True", "True"]
+
+
+@pytest.mark.parametrize("apart_fwhm", [2.3, 2.6])
+def test_a_neighbour_that_is_not_yet_found_is_no_deviation_of_a_bright_star(apart_fwhm):
+    observation = noise_with([(85, 0, 300), (85, apart_fwhm * FWHM, 45)])
+    search = trapfit.detect(observation, subtract=[(85, 0)], threshold=1e4, inner_px=75, outer_px=95)
+    assert np.abs(search._field.sources[0].deviations[100:]).max(initial=0) == 0  # none that changes
+
+
+def test_stars_on_one_track_do_not_refit_each_others_deviations(monkeypatch):
+    stars = [(90 * np.cos(a), 90 * np.sin(a), peak) for a, peak in [(0, 40), (0.2, 8), (0.5, 30), (0.7, 6)]]
+    calls, fit = [], refit.fit_deviations
+    monkeypatch.setattr(refit, "fit_deviations", lambda *given: calls.append(1) or fit(*given))
+    search = trapfit.detect(noise_with(stars), inner_px=80, outer_px=100, threshold=6)
+    assert sorted(c.contrast for c in search.candidates) == pytest.approx([6, 8, 30, 40], rel=0.07)
+    assert len(calls) < 2 * len(stars)

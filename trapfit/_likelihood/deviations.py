@@ -218,7 +218,7 @@ def _block_count(zone: Zone) -> int:
 def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float, scale: float) -> Array:
     """The place (0 or 1, 2) beside the first position where a further source could pass for a deviation."""
     fwhm = matched.template.track.channel.fwhm_px
-    offsets = np.outer([1.1, 1.5, 1.9], np.exp(2j * np.pi * np.arange(24) / 24)).reshape(-1, 1)
+    offsets = np.outer([1.1, 1.5, 1.9, 2.3, 2.7], np.exp(2j * np.pi * np.arange(24) / 24)).reshape(-1, 1)
     places = positions[0] + fwhm * offsets.view(float)
     places = places[(np.linalg.norm(places - positions[:, None], axis=-1) > fwhm).all(axis=0)]
     if not len(places):

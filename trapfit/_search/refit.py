@@ -64,13 +64,15 @@ class Progress:
     profile: tuple[Array, Array] | None = None
 
 
-def refitted(progress: Progress, neighbours: Sequence[Source], dataset: Dataset, zone: Zone) -> Progress:
-    """The `neighbours` stay free while its deviations are fitted."""
+def refitted(
+    progress: Progress, neighbours: Sequence[Source], dataset: Dataset, zone: Zone, reshape: bool
+) -> Progress:
+    """Its deviations are fitted anew only to `reshape` it. The `neighbours` then stay free."""
     source = progress.source
     noise = zone.noise(dataset.layout.tile_around(progress.start))
     if noise is None:
         return replace(progress, fits=progress.fits + 1, change=0.0)
-    deviations = _deviations(progress, neighbours, dataset, zone, noise)
+    deviations = _deviations(progress, neighbours, dataset, zone, noise) if reshape else None
     is_open = partial(_is_open, start=progress.start, neighbours=neighbours, fwhm_px=dataset.fwhm_px)
 
     def descended(position: Array, shape: Array) -> tuple[_Refit, Array, Array | None]:
@@ -100,8 +102,8 @@ def refitted(progress: Progress, neighbours: Sequence[Source], dataset: Dataset,
             x=float(position[0]),
             y=float(position[1]),
             contrasts=tuple(contrasts),
-            deviations=tuple(deviations.coefficients) if deviations else (),
-            deviation_variances=tuple(deviations.variance) if deviations else (),
+            deviations=tuple(deviations.coefficients) if deviations else source.deviations,
+            deviation_variances=tuple(deviations.variance) if deviations else source.deviation_variances,
         ),
         fits=progress.fits + 1,
         change=math.sqrt(change / ((deviations.freedom if deviations else 1) + len(contrasts) - 1)),

@@ -44,19 +44,19 @@ class SourceFitter:
         Their rough `spectra` (channel,) carry their signs. Sources that barely disturb each other are fitted
         together, from the same data, so that a zone is prepared once for all of them.
         """
-        # How far each source may be from its best fit, in sigma.
-        doubt = np.append(np.zeros(len(self.progress)), np.full(len(positions), np.inf))
+        # How far each source may be from its best fit, in sigma: in all, and through what lies nearby.
+        doubt = np.tile(np.append(np.zeros(len(self.progress)), np.full(len(positions), np.inf)), (2, 1))
         self.progress = [replace(each, fits=1) for each in self.progress]
         self.note(positions, spectra)
-        while batch := self._next_batch(doubt):
-            self._refit(batch)
-            doubt[batch] = 0
+        while batch := self._next_batch(doubt[0]):
+            self._refit(batch, doubt[1] > _SETTLED_SIGMA)
+            doubt[:, batch] = 0
             outshone = self._outshone()
             changes = {i: self.progress[i].change for i in batch} | dict.fromkeys(outshone, 10.0)
             starts = np.array([complex(*each.start) for each in self.progress])
             for i, change in changes.items():
                 doubt = np.maximum(doubt, change * self._coupling(starts[i], starts))
-            doubt = np.delete(doubt, outshone)
+            doubt = np.delete(doubt, outshone, axis=1)
             self.progress = [each for i, each in enumerate(self.progress) if i not in outshone]
 
     def note(self, positions: Sequence[Array], spectra: Iterable[Array] | None = None) -> None:
@@ -77,12 +77,16 @@ class SourceFitter:
         return rows @ information @ contrasts / np.maximum(np.sum(rows @ information * rows, axis=1), 1e-300)
 
     def _coupling(self, first: complex, others: Array) -> Array:
-        """Roughly, the share of one source's change that others follow; positions are complex numbers."""
+        """Roughly, the share (2, other) of one source's change that others follow: in all, and if nearby.
+
+        Positions are complex numbers.
+        """
         dataset, fwhm = self.dataset, self.dataset.fwhm_px
         ring = min(_CROWDED_RING_FWHM * fwhm / max(abs(first), fwhm), 1)
         share = np.where(dataset.tracks_meet(first, others, HALO_FWHM), ring, ring**3)
         share *= dataset.radial_gap(abs(first), np.abs(others)) < 3 * fwhm
-        return np.maximum(share, np.abs(others - first) < _NEIGHBOUR_FWHM * fwhm)
+        near = np.abs(others - first) < _NEIGHBOUR_FWHM * fwhm
+        return np.array([np.maximum(share, near), near])
 
     def _next_batch(self, doubt: Array) -> list[int]:
         """Unsettled sources that do not disturb each other, with those first that had the fewest fits."""
@@ -94,7 +98,7 @@ class SourceFitter:
                 batch.append(i)
         return batch
 
-    def _refit(self, batch: list[int]) -> None:
+    def _refit(self, batch: list[int], unsettled_nearby: Array) -> None:
         dataset, sources, by_zone = self.dataset, self.sources, dict[tuple[float, float], list[int]]()
         for i in batch:
             by_zone.setdefault(dataset.span_around(self.progress[i].start), []).append(i)
@@ -102,13 +106,18 @@ class SourceFitter:
         near = {i: tree.query_ball_point(tree.data[i], _NEIGHBOUR_FWHM * dataset.fwhm_px) for i in batch}
         neighbours = {i: [sources[j] for j in sorted(near[i]) if j != i] for i in batch}
         inside = dataset.threads_inside(len(by_zone))
-        work = partial(self._refit_in_zone, dataset.residual(sources), neighbours, inside)
+        work = partial(self._refit_in_zone, dataset.residual(sources), neighbours, unsettled_nearby, inside)
         for found in list(in_threads(work, by_zone.values(), dataset.threads // inside)):
             for i, progress in found.items():
                 self.progress[i] = progress
 
     def _refit_in_zone(
-        self, data: list[Exposures], neighbours: dict[int, list[Source]], threads: int, members: list[int]
+        self,
+        data: list[Exposures],
+        neighbours: dict[int, list[Source]],
+        unsettled_nearby: Array,
+        threads: int,
+        members: list[int],
     ) -> dict[int, Progress]:
         dataset, found = self.dataset, {}
         zone = dataset.zone(data, dataset.span_around(self.progress[members[0]].start), threads)
@@ -116,7 +125,8 @@ class SourceFitter:
             progress = self.progress[i]
             if not progress.fits and i >= len(dataset.settings.subtract):
                 progress = beneath(progress, neighbours[i], zone, dataset.family)
-            found[i] = refitted(progress, neighbours[i], dataset, zone)
+            # In an even zone, what lies far along a source's track moves it a little, and leaves its shape.
+            found[i] = refitted(progress, neighbours[i], dataset, zone, unsettled_nearby[i] or not zone.even)
         return found
 
     def _outshone(self) -> list[int]:
