@@ -170,3 +170,13 @@ def test_stars_on_one_track_do_not_refit_each_others_deviations(monkeypatch):
     search = trapfit.detect(noise_with(stars), inner_px=80, outer_px=100, threshold=6)
     assert sorted(c.contrast for c in search.candidates) == pytest.approx([6, 8, 30, 40], rel=0.07)
     assert len(calls) < 2 * len(stars)
+
+
+def test_a_star_that_the_search_leaves_in_makes_no_far_one_a_false_alarm():
+    hidden, far = (90, 2.2 * FWHM, 8), (-88, 10, 2.5)
+    observation = noise_with([(90, 0, 300), hidden, far])
+    search = trapfit.detect(observation, inner_px=80, outer_px=100, threshold=6)
+    assert len(search.candidates) == 2
+    fit = trapfit.characterize(observation, search.candidates[1], seed=1, sampler="emcee")
+    assert at(search.snr, *hidden[:2]) > fit.snr > 10
+    assert fit.verdict == "detected"

@@ -7,20 +7,25 @@ import numpy as np
 from .._search.null_fits import NullFits, remembered
 from .._search.peaks import local_maxima
 from .._types import Array
+from .targets import SPECKLE_SNR
 
 _COUNTED_SNR = 2.5  # every field has peaks above it, and they follow the tail's formula
 _FEWEST_TO_COUNT = 3  # fewer peaks say less than the formula does
 _SMALLEST = 1e-300  # zero would not plot on a log scale
 
 
-def false_alarm(snr: float, freedom: float, nulls: NullFits, row: int) -> tuple[float, str]:
+def false_alarm(
+    snr: float, freedom: float, nulls: NullFits, row: int, even_from_px: float = math.inf
+) -> tuple[float, str]:
     """The probability, and a note on how far the null sample bears it out.
 
     The null sample is the peaks of four maps without sources: both senses of rotation, each with both signs.
     Beyond the highest of them, their number falls as that of a smooth field's peaks does under Student's t.
     The shapes of the family share the false alarms by their prior probabilities, and `row` is the source's.
+    Beyond `even_from_px`, a peak that no speckle could give is a star that the search left in, and not noise.
     """
-    heights, fields, theory = _null_peaks(nulls, row)
+    heights, separations, fields, theory = _null_peaks(nulls, row)
+    heights = heights[(heights < SPECKLE_SNR) | (separations <= even_from_px)]
     if len(heights) == 0:
         return 1.0, "The null maps have no peaks to compare with."
     counted = np.count_nonzero(heights >= _COUNTED_SNR) / fields / _tail(_COUNTED_SNR, math.inf)
@@ -37,23 +42,24 @@ def false_alarm(snr: float, freedom: float, nulls: NullFits, row: int) -> tuple[
         )
     else:
         note = (
-            f"Extrapolated: the highest of {sample} has S/N {heights[0]:.1f}, so counting alone shows "
+            f"Extrapolated: the highest of {sample} has S/N {heights.max():.1f}, so counting alone shows "
             f"no more than a probability below about {-math.expm1(-1 / fields):.2f}."
         )
     return max(-math.expm1(-expected / nulls.family.weights[row]), _SMALLEST), note
 
 
 @remembered
-def _null_peaks(nulls: NullFits, row: int) -> tuple[Array, float, float]:
-    """Their heights, how many fields they come from, and the factor of `_tail` for a smooth field."""
+def _null_peaks(nulls: NullFits, row: int) -> tuple[Array, Array, float, float]:
+    """Their heights and separations, how many fields they come from, and a smooth field's `_tail` factor."""
     maps, searched = np.where(nulls.blank, np.nan, nulls.snr(row)), np.isfinite(nulls.maps[row].observed.b)
     if np.allclose(maps[0], maps[1], atol=0.5, equal_nan=True):  # without rotation the two senses are one
         maps = maps[:1]
-    heights = np.sort(np.concatenate([m.ravel()[local_maxima(m, 0.0)] for m in (*maps, *-maps)]))[::-1]
+    peaks = [(m, local_maxima(m, 0.0)) for m in (*maps, *-maps)]
+    heights, separations = np.hstack([(m.flat[at], nulls.layout.separation.flat[at]) for m, at in peaks])
     fields = 2 * np.isfinite(maps).sum() / searched.sum()
     roughness = nulls.scale(row).roughness_at(nulls.layout.separation[searched])
     theory = np.sqrt(roughness.prod(axis=0)).sum() / (2 * math.pi) ** 1.5
-    return heights, fields, theory
+    return heights, separations, fields, theory
 
 
 def _tail(snr: float, freedom: float) -> float:

@@ -90,7 +90,10 @@ class JointFit:
     def false_alarm(self, source: int) -> tuple[float, str]:
         """The false-alarm probability of a source under its best shape, and its note."""
         best, row = self.best(source), self.near.shapes[source]
-        return false_alarm(best.snr(source), best.likelihood.degrees_of_freedom, self.near.nulls, row)
+        # In a bright star's wings, what such stars leave is the noise.
+        even_from_px = self.near.dataset.even_from_px if self.near.disturbance == 1 else math.inf
+        freedom = best.likelihood.degrees_of_freedom
+        return false_alarm(best.snr(source), freedom, self.near.nulls, row, even_from_px)
 
     def ln_bayes_factor(self, source: int) -> float:
         """By quadrature, over the shapes with their prior probabilities."""
