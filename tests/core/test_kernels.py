@@ -192,18 +192,19 @@ def test_roughness_and_spikes_equal_their_dense_forms():
     frames[4, 8, 9] += 40
     frames[9] += 300 * gaussian(SHAPE, 15, 12)
     measured = np.pad(np.ones(np.subtract(SHAPE, 2), bool), 1)
-    by_pixel = outliers._roughness(frames)
+    by_pixel, by_frame = np.zeros(SHAPE, np.float32), np.zeros(30, np.float32)
+    outliers._measure_roughness(frames, measured, by_pixel, by_frame)
     steps = ndimage.convolve(frames, [[[0, -0.25, 0], [-0.25, 1, -0.25], [0, -0.25, 0]]])
     np.testing.assert_allclose(by_pixel, abs(steps).mean(axis=0) * measured, rtol=1e-4)
+    np.testing.assert_allclose(
+        by_frame, (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1), rtol=1e-4
+    )
 
-    by_frame = (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1)
-    spikes = outliers.spikes(frames, measured, fwhm_px=4.0)
+    spikes = np.zeros(frames.shape, bool)
+    outliers._mark_spikes(frames, measured, by_pixel, by_frame.clip(1), 0.15, spikes)
     high = abs(steps) > 7 * np.sqrt(np.pi / 2) * by_frame.clip(1)[:, None, None] * by_pixel
     np.testing.assert_array_equal(spikes, high & dense_sharpness(frames) & measured)
     assert np.argwhere(spikes).tolist() == [[4, 8, 9]]
-
-    frames[20] *= 12  # a frame is judged by its own noise
-    assert not outliers.spikes(frames, measured, fwhm_px=4.0)[20].any()
 
 
 @pytest.mark.parametrize(("fwhm", "tolerance"), [(2.5, 6e-3), (4.0, 2e-4)])

@@ -38,7 +38,7 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     for y, x in zip(*np.nonzero(dead & judged), strict=True):
         # The dark rings of a very bright source are quiet too, but they are no single pixels.
         dead[y, x] = swing[y, x] < 0.5 * np.quantile(swing[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4], 0.2)
-    roughness = _roughness(frames)
+    roughness = _roughness(frames, judged)[0]
     hot = judged & (
         roughness > _HOT_RATIO * np.sort(_neighbours(np.where(judged, roughness, np.inf), np.inf))[..., 4]
     )
@@ -52,12 +52,7 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
 
 def spikes(frames: Array, judged: Array, fwhm_px: float) -> Array:
     """Samples (frame, y, x) that stand far above or below their neighbours."""
-    by_pixel = _roughness(frames)
-    # How rough each frame is, relative to its pixels' usual.
-    weights = np.divide(
-        1, by_pixel * max(judged.sum(), 1), np.zeros_like(by_pixel), where=judged & (by_pixel > 0)
-    )
-    by_frame = np.array([np.vdot(_roughness(frame[None]), weights) for frame in frames])
+    by_pixel, by_frame = _roughness(frames, judged)
     found = np.zeros(frames.shape, bool)
     _mark_spikes(frames, judged, by_pixel, np.maximum(by_frame, 1), _sharpness(fwhm_px), found)
     return found
@@ -65,7 +60,7 @@ def spikes(frames: Array, judged: Array, fwhm_px: float) -> Array:
 
 def fixed_spikes(image: Array, judged: Array, fwhm_px: float) -> Array:
     """The same in one image (y, x), such as the mean of frames whose speckles have moved about."""
-    steps = _roughness(image[None])
+    steps = _roughness(image[None], judged)[0]
     usual = np.median(sliding_window_view(np.pad(steps, 3, mode="reflect"), (7, 7)), axis=(2, 3))
     found = np.zeros((1, *image.shape), bool)
     _mark_spikes(image[None], judged, usual, np.ones(1, np.float32), _sharpness(fwhm_px), found)
@@ -83,22 +78,39 @@ def _neighbours(image: Array, outside: float) -> Array:
     return np.delete(windows.reshape(*image.shape, 9), 4, axis=-1)
 
 
-def _roughness(frames: Array) -> Array:
-    """The mean absolute step (y, x) from a sample to its four neighbours."""
-    total = np.zeros(frames.shape[1:], np.float32)
-    _add_steps(frames, total)
-    return total / np.float32(len(frames))
+def _roughness(frames: Array, judged: Array) -> tuple[Array, Array]:
+    by_pixel, by_frame = np.zeros(frames.shape[1:], np.float32), np.zeros(len(frames), np.float32)
+    _measure_roughness(frames, judged, by_pixel, by_frame)
+    return by_pixel, by_frame
 
 
 @kernel
-def _add_steps(frames: Array, total: Array) -> None:
+def _measure_roughness(frames: Array, judged: Array, by_pixel: Array, by_frame: Array) -> None:
+    """Mean absolute step from a sample to its four neighbours: by pixel, and by frame relative to that."""
     count, height, width = frames.shape
-    for t in range(count):
-        for y in range(1, height - 1):
-            row, left, right = frames[t, y, 1:], frames[t, y], frames[t, y, 2:]
-            below, above, sums = frames[t, y - 1, 1:], frames[t, y + 1, 1:], total[y, 1:]
-            for x in range(width - 2):
-                sums[x] += abs(row[x] - np.float32(0.25) * (left[x] + right[x] + below[x] + above[x]))
+    weight = np.zeros((height, width), np.float32)
+    steps = np.empty(width - 2, np.float32)
+    for relative in (False, True):
+        for t in range(count):
+            for y in range(1, height - 1):
+                row, left, right = frames[t, y, 1:], frames[t, y], frames[t, y, 2:]
+                below, above = frames[t, y - 1, 1:], frames[t, y + 1, 1:]
+                for x in range(width - 2):
+                    steps[x] = abs(row[x] - np.float32(0.25) * (left[x] + right[x] + below[x] + above[x]))
+                if relative:
+                    weights, total = weight[y, 1:], np.float32(0)
+                    for x in range(width - 2):
+                        total += steps[x] * weights[x]
+                    by_frame[t] += total
+                else:
+                    sums = by_pixel[y, 1:]
+                    for x in range(width - 2):
+                        sums[x] += steps[x] / np.float32(count)
+        pixels = max(judged.sum(), 1)
+        for y in range(height):
+            for x in range(width):
+                if judged[y, x] and by_pixel[y, x] > 0:
+                    weight[y, x] = 1 / (by_pixel[y, x] * pixels)
 
 
 @kernel_part

@@ -57,6 +57,9 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
     """Set ``mask`` (y, x) within ``radius`` of the pixel nearest to each of the flat points."""
     reach = int(radius)
     height, width = mask.shape
+    halves = np.empty(2 * reach + 1, np.int64)
+    for step in range(-reach, reach + 1):
+        halves[step + reach] = int(math.sqrt(radius * radius - step * step))
     seen = np.zeros((height + 2 * reach, width + 2 * reach), np.bool_)
     for point in range(xs.size):
         x, y = math.floor(xs[point] + 0.5), math.floor(ys[point] + 0.5)
@@ -64,7 +67,7 @@ def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
             continue
         seen[y + reach, x + reach] = True
         for row in range(max(0, y - reach), min(height, y + reach + 1)):
-            half = int(math.sqrt(radius * radius - (row - y) * (row - y)))
+            half = halves[row - y + reach]
             for column in range(max(0, x - half), min(width, x + half + 1)):
                 mask[np.uint64(row), np.uint64(column)] = True
 

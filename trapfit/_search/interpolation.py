@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._likelihood.marginal import MatchedFilter, Noise
+from .._model.compilation import brief_kernel
 from .._model.forward import Track
 from .._types import Array
 from .shapes import Family
@@ -20,14 +21,9 @@ def information(matched: MatchedFilter, positions: Array) -> Array:
     # A coronagraph's map may have edges.
     if len(positions) < _FEWEST_TO_INTERPOLATE or matched.template.track.channel.transmission is not None:
         return matched.information(positions)
-    points = positions @ (1, 1j)
-    direction = points.sum() / abs(points.sum()) if points.sum() else 1
-    polar = np.array([np.abs(points), np.angle(points / direction)]).T
-    center = polar.sum(axis=0) / len(polar)
-    reach = np.maximum(_REACH_SIGMA * np.sqrt(np.square(polar - center).sum(axis=0) / len(polar)), 1e-9)
-    (radii, azimuths), scaled = (center + reach * _STENCIL).T, (polar - center) / reach
-    nodes = np.maximum(radii, 0.1) * direction * np.exp(1j * azimuths)
-    middle, *sides = np.log(matched.information(nodes.view(float).reshape(-1, 2)))
+    nodes, scaled = np.empty_like(_STENCIL), np.empty((len(positions), 2))
+    _lay_stencil(np.ascontiguousarray(positions), _STENCIL, nodes, scaled)
+    middle, *sides = np.log(matched.information(nodes))
     low, high = np.reshape(sides, (2, 2)).T
     return np.exp(middle + scaled @ (high - low) / 2 + scaled**2 @ ((high + low) / 2 - middle))
 
@@ -55,3 +51,30 @@ def of_other_spectra(noise: Noise, track: Track, positions: Array, family: Famil
     return spectra, np.exp(
         (inner + outer) / 2 + (outer - inner) / 2 * (separations - middle) / max(reach, 0.1)
     )
+
+
+@brief_kernel
+def _lay_stencil(positions: Array, stencil: Array, nodes: Array, scaled: Array) -> None:
+    """Fill the stencil's sky positions, and the positions in its units."""
+    count, sum_x, sum_y = len(positions), 0.0, 0.0
+    for i in range(count):
+        sum_x, sum_y = sum_x + positions[i, 0], sum_y + positions[i, 1]
+    for i in range(count):
+        x, y = positions[i, 0], positions[i, 1]
+        scaled[i, 0], scaled[i, 1] = (
+            math.hypot(x, y),
+            math.atan2(y * sum_x - x * sum_y, x * sum_x + y * sum_y),
+        )
+    center, reach = np.zeros(2), np.zeros(2)
+    for axis in range(2):
+        for i in range(count):
+            center[axis] += scaled[i, axis] / count
+        for i in range(count):
+            reach[axis] += (scaled[i, axis] - center[axis]) ** 2 / count
+        reach[axis] = max(_REACH_SIGMA * math.sqrt(reach[axis]), 1e-9)
+        for i in range(count):
+            scaled[i, axis] = (scaled[i, axis] - center[axis]) / reach[axis]
+    for k in range(len(stencil)):
+        radius = max(center[0] + reach[0] * stencil[k, 0], 0.1)
+        azimuth = math.atan2(sum_y, sum_x) + center[1] + reach[1] * stencil[k, 1]
+        nodes[k, 0], nodes[k, 1] = radius * math.cos(azimuth), radius * math.sin(azimuth)
