@@ -47,7 +47,7 @@ def single_threaded_blas() -> Iterator[None]:
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """The function's results, in the order of the items."""
     items = list(items)
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or len(items) <= 1:
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(threads)

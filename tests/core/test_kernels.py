@@ -29,7 +29,7 @@ def dense_stamps(spline, xs, ys, mask):
     out = np.zeros((len(xs), len(rows)))
     for node, sample in np.ndindex(xs.shape):
         where = [rows - ys[node, sample] + half, columns - xs[node, sample] + half]
-        coefficients = spline[min(node, len(spline) - 1)]
+        coefficients = spline[node * len(spline) // len(xs)]
         out[node] += ndimage.map_coordinates(
             coefficients, where, order=5, prefilter=False, mode="grid-constant"
         )
@@ -52,6 +52,16 @@ def test_render_equals_spline_interpolation(seed):
     out = np.zeros((len(xs), mask.sum()))
     kernels.render(spline, xs, ys, Pixels.of(mask).index, out)
     np.testing.assert_allclose(out, dense_stamps(spline, xs, ys, mask), atol=1e-12)
+
+
+@quick
+@given(seeds)
+def test_render_gives_each_run_of_nodes_its_own_psf(seed):
+    rng, mask = np.random.default_rng(seed), np.ones(SHAPE, bool)
+    splines, (xs, ys) = rng.normal(size=(3, 9, 9)), rng.uniform(0, 25, (2, 12, 2))
+    out = np.zeros((len(xs), mask.sum()))
+    kernels.render(splines, xs, ys, Pixels.of(mask).index, out)
+    np.testing.assert_allclose(out, dense_stamps(splines, xs, ys, mask), atol=1e-12)
 
 
 @quick

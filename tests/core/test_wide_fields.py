@@ -16,6 +16,7 @@ from trapfit._results.search import Source
 from trapfit._search import dataset as datasets
 from trapfit._search import refit
 from trapfit._search.dataset import Dataset
+from trapfit._search.sources import SourceFitter
 from trapfit._search.zone_fits import in_ring
 from trapfit._settings import Settings
 
@@ -173,10 +174,32 @@ def test_stars_on_one_track_do_not_refit_each_others_deviations(monkeypatch):
 
 
 def test_a_star_that_the_search_leaves_in_makes_no_far_one_a_false_alarm():
-    hidden, far = (90, 2.2 * FWHM, 8), (-88, 10, 2.5)
+    hidden, far = (90, 2.2 * FWHM, 8), (-88, 10, 1.6)
     observation = noise_with([(90, 0, 300), hidden, far])
     search = trapfit.detect(observation, inner_px=80, outer_px=100, threshold=6)
     assert len(search.candidates) == 2
     fit = trapfit.characterize(observation, search.candidates[1], seed=1, sampler="emcee")
     assert at(search.snr, *hidden[:2]) > fit.snr > 10
     assert fit.verdict == "detected"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_knot_of_stars_settles_without_a_false_source(seed, monkeypatch):
+    turns = np.exp(1j * (np.random.default_rng(seed).uniform(0, 2 * np.pi) + np.array([0, 1.1, 3.6])))
+    places = 88 + FWHM * np.append(0, turns * (2.2, 2.7, 4.3))
+    stars = np.column_stack([places.real, places.imag, [400, 31, 27, 45]])
+    rounds, add = [], SourceFitter.add
+    monkeypatch.setattr(SourceFitter, "add", lambda *given: rounds.append(1) or add(*given))
+    search = trapfit.detect(noise_with(stars), inner_px=72, outer_px=102, threshold=6)
+    found = [(c.x, c.y) for c in search.candidates]
+    assert len(found) >= 2
+    assert KDTree(stars[:, :2]).query(found)[0].max() < 0.3 * FWHM
+    assert not search.negative_sources
+    assert len(rounds) <= 5
+
+
+def test_what_one_bright_star_hides_does_not_hide_a_source_near_another():
+    # The faint star and the one that is left in lie equally far from the first.
+    stars = [(88, 0, 300), (88, 22, 300), (88, 22 - 2.1 * FWHM, 18), (86, -16.5, 1.5)]
+    search = trapfit.detect(noise_with(stars), inner_px=78, outer_px=100, threshold=6)
+    assert [round(c.y) for c in search.candidates if c.contrast < 10] in ([-16], [-17])

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import fft, special
 
 from .._model.forward import Track, throughput
-from .._model.pixels import Pixels
 from .._model.template import Template
 from .._observation.channel import Channel
 from .._types import Array
@@ -48,7 +47,6 @@ _LARGEST = 0.2
 _CENTRING_SHARE = 0.2
 # How much of a source's flux follows the seeing under adaptive optics, and the prior odds that any does.
 _SEEING_CHANGE, _SEEING_ODDS = 0.08, 3.0
-_HALO_FWHM = (3.0, 15.0)  # where the seeing shows in the star's light
 _ABSENT = 1e-30  # the prior variance of a coefficient that is not there
 # The cost of a fit grows as the cube of the number of blocks of frames, and with that of channels too.
 _MOST_BLOCKS, _BLOCKS_TIMES_CHANNELS = 64, 400
@@ -128,13 +126,13 @@ def fit_deviations(
 
     def stamps_in(part: Noise, lit: Array) -> tuple[Array, Array, MatchedFilter]:
         own = Track(channel, track.angles_rad[lit], track.centers[lit], track.mixing[:, lit])
-        planets = [_alike(own, spline[None], part, spectrum) for spline in splines]
-        stamps = np.array([planet.stamps(position) for planet in planets])
-        free = [
-            _shift_stamps(planets[0].with_spectrum(s), at) for s, at in zip(spectra, positions, strict=True)
-        ]
-        free += [planets[0].with_spectrum(other).stamps(place)[None] for other, place in smooth]
-        free += [_shift_stamps(planets[0], place) for place in suspects]
+        stamps = _alike(own, splines[:, None], part, spectrum).stamps_of_each(
+            np.tile(position, (len(splines), 1))
+        )
+        planet = _alike(own, splines[:1], part, spectrum)
+        free = [_shift_stamps(planet.with_spectrum(s), at) for s, at in zip(spectra, positions, strict=True)]
+        free += [planet.with_spectrum(other).stamps(place)[None] for other, place in smooth]
+        free += [_shift_stamps(planet, place) for place in suspects]
         whole = np.concatenate([*free, stamps[1 + len(changing) :], stamps[:1] * clarity[lit, None]])
         return whole, stamps[1 : 1 + len(changing)], part.matched_filter(own)
 
@@ -192,7 +190,7 @@ def near_the_mask(channel: Channel, separations_px: Array) -> Array:
 
 
 def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Template:
-    """A source with the same image (1 or frame, n, n) in every channel."""
+    """A source with the same spline, as `Track.render` takes it, in every channel."""
     return Template(
         track, np.repeat(spline[None], len(spectrum), axis=0), noise.pixels, noise.layers, spectrum
     )
@@ -238,9 +236,7 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
 
 def _clarity(zone: Zone, blocks: Array) -> Array:
     """How much less light than usual the star's halo holds in each block, in units of its scatter."""
-    halo = np.multiply(_HALO_FWHM, zone.channel.fwhm_px)
-    pixels = Pixels.of(zone.data.usable & (zone.separation > halo[0]) & (zone.separation < halo[1]))
-    light = np.bincount(blocks, zone.data.curves(pixels).sum(axis=1)) / np.bincount(blocks)
+    light = np.bincount(blocks, zone.data.halo_light) / np.bincount(blocks)
     return ((light.mean() - light) / max(light.std(), 1e-30)).astype(zone.dtype)
 
 
@@ -310,7 +306,7 @@ def _products(parts: Iterable[tuple[Array, Array, MatchedFilter, Array]], blocks
             by_layer = sides.transpose(1, 2, 0, 3) @ by_block.transpose(1, 2, 3, 0)
             cross[..., lit] += by_layer.sum(axis=0, dtype=float).transpose(1, 2, 0)
             own[np.ix_(lit, lit)] += _between_blocks(by_block, matched)
-    fisher, projected = plain[:-1], plain[-1]
+    fisher, projected = (plain[:-1] + plain[:-1].T) / 2, plain[-1]
     if own.size:
         waves = fft.dct(np.eye(blocks), norm="ortho")
         cosines = _flat(cross @ waves)
@@ -319,7 +315,8 @@ def _products(parts: Iterable[tuple[Array, Array, MatchedFilter, Array]], blocks
         fisher = np.block([[fisher, cosines[:-1]], [cosines[:-1].T, among]])
         projected = np.append(projected, cosines[-1])
     # The larger diagonal outweighs the rounding of single precision.
-    return (fisher + fisher.T) / 2 * (1 + 1e-5 * np.eye(len(fisher))), projected
+    fisher.flat[:: len(fisher) + 1] *= 1 + 1e-5
+    return fisher, projected
 
 
 def _between_blocks(stamps: Array, matched: MatchedFilter) -> Array:
@@ -388,4 +385,7 @@ def _most_probable(
         )
     if fit.ln_evidence > plain.ln_evidence + _LEAST_EVIDENCE:
         return fit, sizes
-    return Coefficients.of(fisher, scores, np.maximum(fixed, _ABSENT)), sizes
+    mean, prior = np.zeros(len(fixed)), np.maximum(fixed, _ABSENT)
+    root = np.diag(np.sqrt(prior))
+    mean[known], root[np.ix_(known, known)] = plain.mean, plain.root
+    return Coefficients(mean, root, prior, plain.ln_evidence), sizes

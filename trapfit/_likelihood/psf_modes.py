@@ -14,6 +14,8 @@ from .._types import Array
 
 # Enough for the first two Airy rings; and for focus, astigmatism, coma and trefoil.
 SHAPES, CHANGING_SHAPES = 60, 9
+# The shapes fade out where a fit's pixels and stamps end, or they would take out light that no fit has seen.
+_FADING_FWHM = (2.0, 2.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,4 +79,5 @@ def _shapes(size: int, fwhm_px: float) -> Array:
     # Symmetry leaves signs and pairs of shapes open. Saved coefficients need them alike on every machine.
     uneven = np.sin(np.arange(len(places)) ** 2)
     vectors = np.linalg.eigh(patterns @ patterns.T + np.diag(1e-3 * uneven))[1][:, : -SHAPES - 1 : -1]
-    return ((vectors * np.sign(uneven @ vectors)).T @ patterns).reshape(-1, size, size)
+    fading = np.sin(np.pi / 2 * np.interp(np.hypot(x, y), _FADING_FWHM, (1, 0))) ** 2
+    return ((vectors * np.sign(uneven @ vectors)).T @ patterns * fading).reshape(-1, size, size)

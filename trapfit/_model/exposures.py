@@ -1,7 +1,7 @@
 """From a channel as it was read to one that the noise models can take."""
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .weights import frame_levels
 _MOST_MISSING_SHARE = 0.3
 # A sample with this much more variance than its pixel and frame lead one to expect is as good as missing.
 _USELESS_VARIANCE_RATIO = 16.0
+_HALO_FWHM = (3.0, 15.0)  # where the seeing shows in the star's light
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,15 @@ class Exposures:
                 if light.span_px[0] < farthest and light.span_px[1] > nearest:
                     light.take_from(curves, pixels, self.channel)
         return curves + take(self.mean[None], pixels) if self.keeps_mean else curves
+
+    @cached_property
+    def halo_light(self) -> Array:
+        """The sum (frame,) over the star's halo."""
+        x, y = self.channel.centers.mean(axis=0)
+        ys, xs = np.ogrid[: len(self.usable), : self.usable.shape[1]]
+        distance_fwhm = np.hypot(xs - x, ys - y) / self.channel.fwhm_px
+        halo = (distance_fwhm > _HALO_FWHM[0]) & (distance_fwhm < _HALO_FWHM[1])
+        return self.curves(Pixels.of(self.usable & halo)).sum(axis=1)
 
 
 def clean(channel: Channel, alone: bool = True) -> Exposures:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Self
 
 import numpy as np
@@ -108,12 +108,16 @@ class Track:
         return mask
 
     def render(self, spline: Array, pixels: Pixels, positions: Array, out: Array) -> None:
-        """Put unit planets with a spline (1 or frame, n, n) in `out` (position, node, pixel), all zero."""
+        """Put unit planets in `out` (position, node, pixel), which is all zero.
+
+        They share a spline (1 or frame, n, n), or each has its own (position, 1, n, n).
+        """
         located = self.locate(positions)
         xs, ys = (np.ascontiguousarray(values.transpose(2, 0, 1)) for values in located)
-        if len(spline) == 1:
+        if spline.shape[-3] == 1:
             flat = (values.reshape(-1, values.shape[-1]) for values in (xs, ys))
-            kernels.render(spline, *flat, pixels.index, out.reshape(-1, len(pixels)))
+            images = spline.reshape(-1, *spline.shape[-2:])
+            kernels.render(images, *flat, pixels.index, out.reshape(-1, len(pixels)))
         else:
             for x, y, stamps in zip(xs, ys, out, strict=True):
                 kernels.render(spline, x, y, pixels.index, stamps)
@@ -185,6 +189,7 @@ def spline_coefficients(psf: Array, dtype: np.dtype, radius_px: float | None = N
     return spline
 
 
+@lru_cache(64)
 def _spline_prefilter(given_half: int, half: int) -> Array:
     """The matrix from samples to spline coefficients along one axis, each about its middle."""
     phase = 2 * np.pi * np.fft.rfftfreq(128)

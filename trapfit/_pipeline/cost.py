@@ -36,7 +36,7 @@ def cost_lines(obs: Observation, options: Mapping[str, Any], threads: int | None
         f"Search: {positions:,} positions from {layout.inner_px:g} to {layout.outer_px:g} px",
         f"Time: about {_duration(start_s + search_s)} on {counted(dataset.threads, 'thread')}. "
         f"Sources can add {_duration(3 * search_s)} to the search, "
-        f"and each takes {_duration(_fit_s(obs))} to fit",
+        f"and each takes {_duration(_fit_s(obs))} to take out and fit",
         f"Memory: about {needed / 1e9:.1f} GB",
     ]
     if needed > present:

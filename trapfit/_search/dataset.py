@@ -66,9 +66,9 @@ class Dataset:
         # Filled in place, since copies with other settings share them.
         self._cleaned: list[Exposures] = []
         self._read: list[tuple[Array, Array]] = []
-        self._zones: dict[tuple, Zone] = {}
+        self._zones: dict[tuple, tuple[threading.Lock, list[Zone]]] = {}
         self._zones_lock = threading.Lock()
-        self._lights: dict[Source, list[Light]] = {}
+        self._lights: dict[int, tuple[Source, list[Light]]] = {}  # by identity: a source is slow to hash
 
     @property
     def even_from_px(self) -> float:
@@ -94,8 +94,12 @@ class Dataset:
         if not present:
             return self._cleaned
         # Another thread may ask for other sources meanwhile.
-        self._lights = own = {each: self._lights.get(each) or self._lights_of(each) for each in present}
-        by_channel = zip(*own.values(), strict=True)
+        known = self._lights
+        new = [source for source in present if id(source) not in known]
+        made = zip(new, in_threads(self._lights_of, new, self.threads), strict=True)
+        known = known | {id(source): (source, lights) for source, lights in made}
+        self._lights = {id(source): known[id(source)] for source in present}
+        by_channel = zip(*(known[id(source)][1] for source in present), strict=True)
         return [replace(data, removed=lights) for data, lights in zip(self._cleaned, by_channel, strict=True)]
 
     def threads_inside(self, zones: int) -> int:
@@ -114,12 +118,14 @@ class Dataset:
         """The same, but prepared once for all the fits in it, if they come in the order of their zones."""
         key = self.settings.model, span_px, data[0].removed
         with self._zones_lock:
-            if key not in self._zones:
-                # Each thread's fit uses both noise models.
-                while len(self._zones) >= 2 * self.threads // self.threads_inside(2):
-                    del self._zones[next(iter(self._zones))]
-                self._zones[key] = self.zone(data, span_px)
-            return copy(self._zones[key])
+            preparing, prepared = self._zones[key] = self._zones.pop(key, (threading.Lock(), []))
+            # Each thread's fit uses both noise models. Those that were used last stay.
+            while len(self._zones) > 2 * self.threads // self.threads_inside(2):
+                del self._zones[next(iter(self._zones))]
+        with preparing:
+            if not prepared:
+                prepared.append(self.zone(data, span_px))
+        return copy(prepared[0])
 
     def set_aside(self) -> SetAside:
         """The pixels and samples that cleaning and masks kept out of the fits, in all channels."""

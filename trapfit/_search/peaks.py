@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from .._likelihood.deviations import FAINTEST_NEIGHBOUR
 from .._results.search import Source
 from .._types import Array
 from .dataset import Dataset, position_of
@@ -38,19 +39,31 @@ def local_maxima(snr: Array, threshold: float) -> Array:
 
 
 def unexplained(
-    indices: Array, contrast: Array, snr: Array, layout: Layout, sources: Sequence[tuple[Array, float]]
+    indices: Array,
+    contrast: Array,
+    snr: Array,
+    layout: Layout,
+    sources: Sequence[tuple[Array, float]],
+    dismissed: Sequence[Array],
 ) -> Array:
-    """The peaks that are not the remains of a subtracted source, given as (position, contrast)."""
+    """The peaks that are not the remains of a subtracted source, given as (position, contrast).
+
+    A place that a fit has `dismissed` as such remains is not tried again.
+    """
     places, tree = (
         layout.positions.reshape(-1, 2),
         KDTree(np.reshape([place for place, _ in sources], (-1, 2))),
     )
 
-    def is_in_wings(here: Array, index: int, position: Array) -> bool:
+    def is_in_wings(here: Array, index: int, position: Array, bright: list[Array]) -> bool:
         """Errors of the wings lie all around a source, so a companion has to stand out from its ring."""
         indices, distance = layout.around(position, math.dist(here, position) + layout.fwhm_px / 2)
         ring = indices[distance > math.dist(here, position) - layout.fwhm_px / 2]
-        scatter = _rms(snr.flat[ring[np.hypot(*(places[ring] - here).T) > layout.fwhm_px]])
+        ring = ring[np.hypot(*(places[ring] - here).T) > layout.fwhm_px]
+        # What another bright source has left in its own halo says nothing of this one's wings.
+        for other in (other for other in bright if other is not position):
+            ring = ring[np.hypot(*(places[ring] - other).T) > (HALO_FWHM + 0.5) * layout.fwhm_px]
+        scatter = _rms(snr.flat[ring])
         return scatter > _DISTURBED and abs(snr.flat[index]) < _STANDS_OUT * scatter
 
     def is_remnant(index: int) -> bool:
@@ -58,15 +71,17 @@ def unexplained(
         around = [sources[i] for i in tree.query_ball_point(here, _WINGS_FWHM * layout.fwhm_px)]
         near = [source for source in around if math.dist(here, source[0]) < HALO_FWHM * layout.fwhm_px]
         brighter = [place for place, light in around if abs(height) < _WING_CONTRAST_RATIO * abs(light)]
+        bright = [place for place, light in around if abs(height) < FAINTEST_NEIGHBOUR * abs(light)]
         # Beside two sources already, it is more likely part of something extended than a third planet.
         return (
             len(near) > 1
+            or any(math.dist(here, place) < CLOSEST_PAIR_FWHM * layout.fwhm_px for place in dismissed)
             or any(
                 math.dist(here, position) < CLOSEST_PAIR_FWHM * layout.fwhm_px
                 or is_outshone(here, height, position, brightness, layout.fwhm_px)
                 for position, brightness in near
             )
-            or any(is_in_wings(here, index, position) for position in brighter)
+            or any(is_in_wings(here, index, position, bright) for position in brighter)
         )
 
     return np.array([index for index in indices if not is_remnant(index)], int)

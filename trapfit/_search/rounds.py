@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import TrapfitWarning
-from .._results.search import Source
 from .._types import Array
 from . import peaks
 from .dataset import Dataset, position_of
@@ -50,12 +49,12 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
         rough = maps_of(dataset, fractions[:1], fitter.sources, SCOUTING)
         share = len(scouted_channels(dataset)) / len(dataset.channels)
         least = max(threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
-        positions, spectra, _ = _new_peaks(dataset, rough[0], fitter.sources, least)
+        positions, spectra, _ = _new_peaks(fitter, rough[0], least)
         fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
         del rough
     maps = maps_of(dataset, fractions, fitter.sources, SCOUTING + 1)
     for stage in range(SCOUTING + 2, _LAST_STAGE + 2):
-        positions, spectra, snr = _new_peaks(dataset, maps[0], fitter.sources, threshold)
+        positions, spectra, snr = _new_peaks(fitter, maps[0], threshold)
         if len(positions) == 0:
             break
         room = MOST_SOURCES + len(dataset.settings.subtract) - len(fitter.sources)
@@ -103,12 +102,10 @@ def strongest_shape(nulls: NullFits, snr: Array) -> tuple[Array, Array]:
     return rows, np.take_along_axis(paid, rows[None], 0)[0]
 
 
-def _new_peaks(
-    dataset: Dataset, maps: Maps, sources: Sequence[Source], threshold: float
-) -> tuple[Array, Array, Array]:
+def _new_peaks(fitter: SourceFitter, maps: Maps, threshold: float) -> tuple[Array, Array, Array]:
     """Positions (n, 2), shapes (n, channel) with their signs, and S/N of the peaks to take out next."""
-    layout, shapes = dataset.layout, dataset.family.shapes
-    taken = [(position_of(source), float(np.mean(source.contrasts))) for source in sources]
+    dataset, layout, shapes = fitter.dataset, fitter.dataset.layout, fitter.dataset.family.shapes
+    taken = [(position_of(source), float(np.mean(source.contrasts))) for source in fitter.sources]
     positions, observed = layout.positions.reshape(-1, 2), maps[: len(shapes)].observed
     suspects = np.zeros(0, int)
     for share in (_SECOND_LOOK_RATIO, 1.0):
@@ -124,7 +121,7 @@ def _new_peaks(
             ]
         )
         found = found[np.argsort(-np.abs(snr.ravel()[found]), kind="stable")]
-        found = peaks.unexplained(found, contrast, snr, layout, taken)
+        found = peaks.unexplained(found, contrast, snr, layout, taken, fitter.dismissed)
         if len(found) == 0:
             break
         suspects = found[:3]

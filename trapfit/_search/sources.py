@@ -28,10 +28,10 @@ _DEEPEST_LOBE = 0.5  # of the other sign, as with two rolls
 
 
 class SourceFitter:
-    """Holds the sources found so far."""
+    """Holds the sources found so far, and the places of those that were `dismissed` as another's light."""
 
     def __init__(self, dataset: Dataset) -> None:
-        self.dataset, self.progress = dataset, list[Progress]()
+        self.dataset, self.progress, self.dismissed = dataset, list[Progress](), list[Array]()
 
     @property
     def sources(self) -> list[Source]:
@@ -57,6 +57,7 @@ class SourceFitter:
             for i, change in changes.items():
                 doubt = np.maximum(doubt, change * self._coupling(starts[i], starts))
             doubt = np.delete(doubt, outshone, axis=1)
+            self.dismissed += [self.progress[i].start for i in outshone]
             self.progress = [each for i, each in enumerate(self.progress) if i not in outshone]
 
     def note(self, positions: Sequence[Array], spectra: Iterable[Array] | None = None) -> None:
@@ -92,9 +93,7 @@ class SourceFitter:
         """Unsettled sources that do not disturb each other, with those first that had the fewest fits."""
         starts, batch = np.array([complex(*each.start) for each in self.progress]), list[int]()
         for i in sorted(np.flatnonzero(doubt > _SETTLED_SIGMA).tolist(), key=lambda i: self.progress[i].fits):
-            if self.progress[i].fits < _MOST_FITS and not np.any(
-                self._coupling(starts[i], starts[batch]) >= 1
-            ):
+            if self.progress[i].fits < _MOST_FITS and np.all(self._coupling(starts[i], starts[batch]) < 1):
                 batch.append(i)
         return batch
 

@@ -28,7 +28,7 @@ def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: 
 
 @kernel
 def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
-    """Add a unit source to ``out`` (node, pixel). ``psf`` is (1 or node, n, n)."""
+    """Add a unit source to ``out`` (node, pixel). Each ``psf`` (psf, n, n) serves an equal run of nodes."""
     size = psf.shape[1]
     span = size + TAPS - 1
     # Rows of the padded PSF are `span` apart, so both passes of the spline run over flat arrays.
@@ -38,11 +38,13 @@ def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
     weights = np.empty((2, TAPS))
     taps = np.zeros(TAPS, out.dtype)
     zero = np.int64(0)  # a literal would compile a copy of the inner loop for each of its values
+    run = max(len(xs) // len(psf), 1)
     for node in range(xs.shape[0]):
-        if node < psf.shape[0]:
+        if node % run == 0:
+            image = psf[node // run]
             for j in range(size):
                 for i in range(size):
-                    padded[(j + TAPS - 1) * span + i + TAPS - 1] = psf[node, j, i]
+                    padded[(j + TAPS - 1) * span + i + TAPS - 1] = image[j, i]
         for sample in range(xs.shape[1]):
             left = spline_weights(xs[node, sample], weights) - size // 2
             for k in range(TAPS):
