@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dynesty.bounding import Ellipsoid
 from scipy import special, stats
 from skies import OUTER, empty, flag, gaussian, pulls, track, with_planets
 
@@ -163,6 +164,17 @@ def test_a_short_chain_says_so(case, monkeypatch):
     assert not fit.chains["emcee"].converged
     assert (fit.verdict, fit.raised_flags) == ("ambiguous", ("not_converged",))
     assert "not_converged" in fit.reason
+
+
+@pytest.mark.parametrize("dimensions", [3, 9])
+def test_proposals_fill_dynestys_ellipsoid_evenly(dimensions):
+    rng = np.random.default_rng(dimensions)
+    mixing = 0.03 * rng.normal(size=(dimensions, dimensions))
+    bound = Ellipsoid(ndim=dimensions, ctr=rng.random(dimensions), cov=mixing @ mixing.T)
+    points = np.concatenate([samplers._proposals(bound, dimensions, rng) for _ in range(20)])
+    in_ball = np.linalg.solve(mixing, (points - bound.ctr).T)
+    assert stats.kstest(np.linalg.norm(in_ball, axis=0) ** dimensions, "uniform").pvalue > 1e-3
+    np.testing.assert_allclose(np.cov(in_ball) * (dimensions + 2), np.eye(dimensions), atol=0.1)
 
 
 def test_a_sampler_of_the_wrong_distribution_is_caught(likelihood):

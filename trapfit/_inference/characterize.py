@@ -25,6 +25,7 @@ from .targets import Targets, locate
 from .verdict import doubts
 
 _WORTH_PROCESSES = 4  # groups; starting a process takes as long as sampling two
+_GROUPS_A_TASK = 8  # so that one thread can prepare the next zone while another has work in this one
 
 
 def characterize(
@@ -143,7 +144,7 @@ def fit_all(
 
 
 def _fitted(targets: Targets, options: FitOptions, done: set[int]) -> Iterator[dict[int, Fit]]:
-    """The fits of each group that has a target which is not `done`. Threads prepare, and processes sample."""
+    """The fits of the groups with a target that is not `done`. Threads prepare, and processes sample."""
     dataset, number_of = targets.dataset, {index: number for number, index in targets.requested}
     groups = [group for group in targets.groups() if {number_of[i] for i in group if i in number_of} - done]
     groups.sort(key=lambda group: dataset.span_around(targets.positions[list(group)]))
@@ -151,13 +152,19 @@ def _fitted(targets: Targets, options: FitOptions, done: set[int]) -> Iterator[d
     dataset.residual(targets.sources)  # before the threads ask for it at once
     with processes(min(across, len(groups))) as run:
 
-        def fit(members: tuple[int, ...]) -> dict[int, Fit]:
-            return JointFit(targets, members, options).fits(
-                {i: number_of[i] for i in members if i in number_of}, run
-            )
+        def fit(task: list[tuple[int, ...]]) -> dict[int, Fit]:
+            fits: dict[int, Fit] = {}
+            for members in task:
+                fits |= JointFit(targets, members, options).fits(number_of, run)
+            return fits
 
-        bar = {"desc": "Fitting", "unit": " candidates", "disable": not options.progress, "leave": False}
-        yield from tqdm(in_threads(fit, groups, across), total=len(groups), **bar)
+        size = min(len(groups) // (4 * _GROUPS_A_TASK * across) + 1, _GROUPS_A_TASK)
+        tasks = [groups[start : start + size] for start in range(0, len(groups), size)]
+        total, hidden = len(number_of) - len(done), not options.progress
+        with tqdm(total=total, desc="Fitting", unit=" candidates", disable=hidden, leave=False) as bar:
+            for fits in in_threads(fit, tasks, across):
+                bar.update(len(fits))
+                yield fits
 
 
 def likelihood(

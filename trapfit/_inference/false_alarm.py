@@ -15,7 +15,7 @@ _SMALLEST = 1e-300  # zero would not plot on a log scale
 
 
 def false_alarm(
-    snr: float, freedom: float, nulls: NullFits, row: int, even_from_px: float = math.inf
+    snr: float, freedom: float, nulls: NullFits, row: int, even_from_px: float
 ) -> tuple[float, str]:
     """The probability, and a note on how far the null sample bears it out.
 

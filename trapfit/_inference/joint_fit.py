@@ -191,6 +191,8 @@ class JointFit:
         shift, error = full.diagnostics["ln_z"] - quadrature.ln_z, full.diagnostics["ln_z_err"]
         if rival is None:
             return shift, error, 0.0
+        if rival.ln_z_err < error / 2:  # a run for the others alone would only be less precise
+            return shift, math.hypot(error, rival.ln_z_err), 0.0
         fewer = run_dynesty(rival.posterior, rng, one_peak=True)
         found = fewer.diagnostics
         return shift - found["ln_z"] + rival.ln_z, math.hypot(error, found["ln_z_err"]), fewer.strain

@@ -158,7 +158,8 @@ def run_dynesty(
         bound="single" if one_peak else "multi",
         sample=_in_batches(evaluated, len(posterior.middle), rng),
         live_points=evaluated(rng.random((live, len(posterior.middle)))),
-        first_update={"min_ncall": 2 * live, "min_eff": 60},
+        # Until then dynesty proposes one point at a time. But early bounds could cut several peaks to pieces.
+        first_update={"min_ncall": 0, "min_eff": 100} if one_peak else {"min_ncall": 2 * live, "min_eff": 60},
         bootstrap=0,
         enlarge=1.5,
         rstate=rng,
@@ -202,7 +203,7 @@ def _in_batches(
             calls = 0
             while True:
                 while not waiting:
-                    cube = task.kwargs["bound"].samples(_PROPOSALS, rstate=rng)
+                    cube = _proposals(task.kwargs["bound"], dimensions, rng)
                     if len(cube := cube[((cube > 0) & (cube < 1)).all(axis=1)]):
                         waiting.extend(zip(*evaluated(cube), strict=True))
                 (u, v, ln_value), calls = waiting.pop(), calls + 1
@@ -211,6 +212,17 @@ def _in_batches(
                     return SamplerReturn._make(map(found.get, SamplerReturn._fields))
 
     return Batched(ndim=dimensions)
+
+
+def _proposals(bound: Any, dimensions: int, rng: np.random.Generator) -> Array:
+    """Even draws (n, parameter) from one of dynesty's bounds, or from the unit cube if that is smaller."""
+    if bound.logvol > 0:
+        return rng.random((_PROPOSALS, dimensions))
+    if not hasattr(bound, "axes"):  # several ellipsoids
+        return bound.samples(_PROPOSALS, rstate=rng)
+    # Of points on a sphere, all but two coordinates fill a ball evenly.
+    sphere = rng.standard_normal((_PROPOSALS, dimensions + 2))
+    return bound.ctr + sphere[:, 2:] / np.linalg.norm(sphere, axis=1, keepdims=True) @ bound.axes.T
 
 
 def disagreement(draws: dict[str, Draws], quadrature: Quadrature) -> float:
