@@ -12,6 +12,7 @@ from matplotlib.backend_bases import MouseEvent
 
 from trapfit import InputError
 from trapfit._output.figures.canvas import render
+from trapfit._output.figures.search_figures import plot_map
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -147,3 +148,15 @@ def test_labels_overlap_neither_each_other_nor_the_frame(middle, spread, count):
         assert len(boxes) == count
         assert not [pair for pair in itertools.combinations(boxes, 2) if pair[0].overlaps(pair[1])]
         assert all(axes.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_crowded_map_labels_the_first_few_and_keeps_its_legend_off_the_sky():
+    positions = np.random.default_rng(0).uniform(-10, 10, (200, 2)).tolist()
+    figure = plot_map(make_search(positions=positions), fits=[make_fit()])
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    assert len(axes.patches) > 150
+    assert len([label for label in axes.texts if label.get_text()[:1].isdigit()]) == 8
+    legend = axes.get_legend().get_window_extent()
+    assert legend.y0 >= axes.bbox.y1
+    assert not any(legend.overlaps(text.get_window_extent()) for text in figure.texts)

@@ -10,14 +10,15 @@ from matplotlib.transforms import Bbox
 from ..._types import Array, Position
 from .canvas import HALO, without_tex
 
-_MOST_LABELS = 24  # more would hide the figure, so then only the first few get one
+CROWD = 24  # more labels would hide the figure, so then only the first few marks get one
 
 
 def label_marks(
     axes: Axes, marks: Sequence[tuple[str, Position]], radius_pt: float, avoid: Sequence[Artist] = ()
 ) -> None:
     """Give each mark the nearest free place, once the axes have their limits. Far labels get a line."""
-    marks = marks[: _MOST_LABELS if len(marks) <= _MOST_LABELS else _MOST_LABELS // 3]
+    crowded = len(marks) > CROWD
+    marks = marks[: CROWD // 3] if crowded else marks
     axes.autoscale_view()
     without_tex(axes)  # Text is measured here.
     per_point = axes.figure.dpi / 72
@@ -31,8 +32,10 @@ def label_marks(
             continue
         label = axes.annotate(words, place, (0, 0), textcoords="offset points", annotation_clip=False)
         label.set(size=9, ha="center", va="center", path_effects=HALO, zorder=5, usetex=False)
+        if crowded:
+            label.set_bbox({"facecolor": "white", "linewidth": 0.5, "pad": 1.5})
         half = np.array(label.get_window_extent().size) / per_point / 2 + 1
-        offsets = _places_around(half, radius_pt)
+        offsets = _places_around(half, radius_pt + 10 * crowded)  # only a line can single out one of a crowd
         boxes = (center + offsets)[:, None] + np.array([-half, half])
         outside = 4 * half.prod() - _shared_area(boxes, frame)
         covered = sum((_shared_area(boxes, box) for box in taken), outside)

@@ -22,12 +22,20 @@ from ..._types import Array, Position
 from ..summaries import sector
 from . import canvas
 from .canvas import BLUE, GREY, HALO, VERMILION
-from .labels import label_marks
+from .labels import CROWD, label_marks
 
 _RINGS = {"detected": "-", "ambiguous": "--", "rejected": ":", "not fitted": "-."}
 # A hundredth of an Earth's reflected light, and beyond any imager.
 _FAINTEST_RATIO = 1e-12
 _SIDE = 4.25  # of the map, in inches
+_ONE_ROW_ABOVE: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "ncols": 5,
+    "columnspacing": 1,
+    "borderaxespad": 0.2,
+    "borderpad": 0,
+}
 
 
 def plot_map(search: SearchRecord, *, template: str | None = None, fits: Sequence[FitRecord] = ()) -> Figure:
@@ -80,11 +88,12 @@ def _marked(search: SearchRecord, fits: Sequence[FitRecord]) -> list[tuple[Candi
 def _mark_sources(axes: Axes, search: SearchRecord, fits: Sequence[FitRecord]) -> None:
     scale = search.pixel_scale_mas
     radius = 1.2 * search.fwhm_px * (scale or 1.0)
-    rings, marks = {}, []
-    for source, verdict in _marked(search, fits):
+    rings, marks, marked = {}, [], _marked(search, fits)
+    stroke: dict[str, Any] = {"linewidth": 0.3} if len(marked) > CROWD else {"path_effects": HALO}
+    for source, verdict in marked:
         x, y = canvas.on_sky(source.x, source.y, scale)
         ring = Circle((x, y), radius, fill=False, color="black", linestyle=_RINGS.get(verdict, "-"))
-        axes.add_patch(ring).set_path_effects(HALO)
+        axes.add_patch(ring).set(**stroke)
         rings[verdict] = Line2D([], [], color="black", linewidth=1, linestyle=ring.get_linestyle())
         marks.append((f"{source.id}: S/N {source.snr:.1f}", (x, y)))
     legend = rings if fits else {}
@@ -96,7 +105,7 @@ def _mark_sources(axes: Axes, search: SearchRecord, fits: Sequence[FitRecord]) -
         legend["negative source"] = Line2D([], [], color=BLUE, marker="s", mfc="none", linestyle="")
     drawn = [*axes.plot(0, 0, "*", color="black", markersize=9), *_draw_compass(axes)]
     if legend:
-        drawn.append(axes.legend(legend.values(), legend.keys(), loc="upper left", fontsize=8, frameon=False))
+        axes.legend(legend.values(), legend.keys(), fontsize=8, frameon=False, **_ONE_ROW_ABOVE)
     label_marks(axes, marks, 1.2 * search.fwhm_px * 72 * _SIDE / max(search.snr.shape), drawn)
 
 
