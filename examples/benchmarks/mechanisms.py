@@ -5,6 +5,7 @@
 Depth is the rms of the contrast map, which is corrected by its own injections, at 7 to 24 px.
 """
 
+import time
 import warnings
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
@@ -16,6 +17,7 @@ from scipy import stats
 from wavefronts import night
 
 import trapfit
+from trapfit._search import null_fits
 
 
 def no_excess(teachers):
@@ -28,6 +30,11 @@ def own_level(residual, pixels, freedom, shares):
 
 def one_level(residual, *others):
     return np.full(residual.shape[1], np.median(own_level(residual, *others)), residual.dtype)
+
+
+def own_annulus(layout, middles, grid, freedom):
+    nearest = np.abs(np.concatenate([middles, grid])[:, None] - middles).argmin(axis=1)
+    return np.eye(len(middles))[nearest], 2 / freedom[nearest[len(middles) :]]
 
 
 FOR_DEPTH = {
@@ -45,6 +52,11 @@ FOR_CALIBRATION = {
     "nothing": {},
     "response": {"_search.mapping.measure_response": lambda *_: np.ones_like},
     "scales of position": {"_likelihood.calibrated._STRETCH_LIMITS": (1, 1)},
+}
+FOR_TAILS = {
+    "nothing": {},
+    "local degrees of freedom": {"_search.scale._LOCAL_FREEDOM": np.inf},
+    "Gaussian process": {"_search.scale._smoothing": own_annulus},
 }
 OBSERVATIONS = {
     "real": (1, lambda seed: real_speckles().observation()),
@@ -131,6 +143,37 @@ def calibration():
             print(f"{len(rows)} {trial.__name__.replace('_', ' ')}, without {name}:", *shares)
 
 
+def passing(seed):
+    """The share of an empty field's positions that pass a level of 1e-4, and that level's mean logarithm."""
+    with patch.object(null_fits, "measure_scale", wraps=null_fits.measure_scale) as measuring:
+        trapfit.detect(simulated(seed, size=85)[0].observation(), outer_px=28, threshold=1e3, threads=1)
+    (maps, layout, blank), found = measuring.call_args.args, []
+    for changes in FOR_TAILS.values():
+        with without(changes):
+            scale = null_fits.measure_scale(maps, layout, blank)
+        level = stats.t.isf(1e-4, scale.freedom_at(layout.separation)) * scale.factor_at(layout.separation)
+        searched = np.isfinite(maps.z).all(axis=0)
+        found.append((np.mean((np.abs(maps.z) > level)[:, searched]) / 2, np.log(level[searched]).mean()))
+    return found
+
+
+def tails():
+    shares, ln_levels = np.mean(in_processes(passing, range(8200, 8400)), axis=0).T
+    for name, share, rise in zip(FOR_TAILS, shares, np.expm1(ln_levels - ln_levels[0]), strict=True):
+        print(f"Without {name}, the level of 1e-4 moves by {rise:+.0%}, and {share:.1e} of noise passes it")
+
+
+def basis():
+    for frames in (100, 400, 1600):
+        observation, seconds = simulated(8000, n_frames=frames, size=85)[0].observation(), []
+        for changes in ({}, {"_likelihood.spatiotemporal._NUISANCE_MODES": frames}) * 2:
+            with without(changes):
+                start = time.perf_counter()
+                trapfit.detect(observation, outer_px=28)
+                seconds.append(time.perf_counter() - start)
+        print(f"{frames} frames take {seconds[3] / seconds[2]:.1f} times as long without the reduced basis")
+
+
 if __name__ == "__main__":
-    for part in command_line(__doc__, (depth, calibration)).parts:
+    for part in command_line(__doc__, (depth, calibration, tails, basis)).parts:
         part()
