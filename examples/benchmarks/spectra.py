@@ -5,14 +5,14 @@
 The cubes are those of spectral_cubes.py, and half of them need HCIPy. spectral_depth.py measures their depth.
 """
 
-import resource
-import time
+import tempfile
 import warnings
 
 import numpy as np
 from fields import at, command_line, in_processes
 from scipy import stats
 from spectral_cubes import BANDS, CASES
+from speed import measured
 
 import trapfit
 
@@ -112,21 +112,20 @@ def false_alarms():
 
 
 def cost():
-    for channels in (10, 20, 39):
-        observation = trapfit.simulate(
-            n_frames=64,
-            size=127,
-            wavelengths_um=np.linspace(0.96, 1.33, channels),
-            planets=[(17.0, -12.0, 1e-4)],
-            seed=FIRST_SEED,
-        ).observation()
-        start = time.perf_counter()
-        run = trapfit.run(observation, seed=1)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(
-            f"{channels} x 64 x 127 x 127, search to spectra: {time.perf_counter() - start:.0f} s, "
-            f"{peak:.2f} GB, {[fit.verdict for fit in run.fits]}"
-        )
+    simulation = trapfit.simulate(
+        n_frames=64,
+        size=127,
+        wavelengths_um=np.linspace(0.96, 1.33, 39),
+        planets=[(17.0, -12.0, 1e-4)],
+        seed=FIRST_SEED,
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = simulation.save(scratch)
+        sides = [
+            w for name in ("angles", "psf", "wavelengths") for w in (f"--{name}", folder / f"{name}.fits")
+        ]
+        seconds, peak, _ = measured("run", folder / "cube.fits", *sides, "--seed", 1, "--out", folder / "out")
+    print(f"39 x 64 x 127 x 127, from its file to spectra: {seconds:.0f} s, {peak / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":
