@@ -1,5 +1,6 @@
 import pickle
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -175,6 +176,19 @@ def test_proposals_fill_dynestys_ellipsoid_evenly(dimensions):
     in_ball = np.linalg.solve(mixing, (points - bound.ctr).T)
     assert stats.kstest(np.linalg.norm(in_ball, axis=0) ** dimensions, "uniform").pvalue > 1e-3
     np.testing.assert_allclose(np.cov(in_ball) * (dimensions + 2), np.eye(dimensions), atol=0.1)
+
+
+def test_quick_sums_give_dynestys_own_result_and_leave_dynesty_alone(likelihood, monkeypatch):
+    prior = Prior(stats.multivariate_normal(PLACE, 4), (HalfCauchy(likelihood.best[2]),))
+    posterior, scipys = Posterior.of(likelihood, prior), Mock(wraps=special.logsumexp)
+    monkeypatch.setattr("dynesty.utils.logsumexp", scipys)
+    ours = samplers.run_dynesty(posterior, np.random.default_rng(0))
+    assert scipys.call_count < 10
+    monkeypatch.setattr(samplers, "_with_quick_sums", lambda function: function)
+    plain = samplers.run_dynesty(posterior, np.random.default_rng(0))
+    assert scipys.call_count > 100
+    np.testing.assert_array_equal(ours.samples, plain.samples)
+    assert ours.diagnostics == pytest.approx(plain.diagnostics)
 
 
 def test_a_sampler_of_the_wrong_distribution_is_caught(likelihood):

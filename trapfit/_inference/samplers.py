@@ -1,8 +1,9 @@
 """emcee and dynesty, each run until it has converged, or saying that it has not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any, Protocol
 
 import numpy as np
@@ -165,14 +166,14 @@ def run_dynesty(
         rstate=rng,
     )
     remaining = math.inf
-    points = sampler.sample(dlogz=remaining_ln_z, maxcall=most_calls)
+    points = _with_quick_sums(type(sampler).sample)(sampler, dlogz=remaining_ln_z, maxcall=most_calls)
     # The volume shrinks by e for each set of live points, from about e times the posterior's.
     expected = round(live * (1 - math.log(remaining_ln_z)))
     for point in tqdm(
         points, total=expected, desc="dynesty", unit=" points", disable=not progress, leave=False
     ):
         remaining = point.delta_logz
-    sampler.add_final_live(print_progress=False)
+    list(_with_quick_sums(type(sampler).add_live_points)(sampler))
     results = sampler.results
     weights = results.importance_weights()
     diagnostics = {
@@ -184,6 +185,26 @@ def run_dynesty(
     # dynesty gives up at a plateau or at the limit on calls with no more than a warning.
     strain = max(remaining / (2 * remaining_ln_z), diagnostics["ln_z_err"] / _LN_Z_PRECISION)
     return Draws(results.samples_equal(rng), 1, float(np.nan_to_num(strain, nan=np.inf)), diagnostics)
+
+
+def _with_quick_sums(function: Any) -> Any:
+    """A copy of one of dynesty's functions that adds up two logarithms by itself. dynesty stays as it is.
+
+    It calls SciPy's ``logsumexp`` for each point, whose checks take longer than all the rest of a run.
+    """
+    names = function.__globals__
+    if "progress_integration" in function.__code__.co_names:
+        names = names | {"progress_integration": _with_quick_sums(names["progress_integration"])}
+    elif function.__name__ == "progress_integration":
+        names = names | {"logsumexp": _ln_weighted_sum}
+    copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+def _ln_weighted_sum(a: Sequence[float], b: Sequence[float]) -> float:
+    top = max(a)
+    return top + math.log(sum(weight * math.exp(value - top) for value, weight in zip(a, b, strict=True)))
 
 
 def _in_batches(
