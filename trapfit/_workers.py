@@ -1,12 +1,15 @@
-"""Processes for work that holds the interpreter's lock, as samplers do."""
+"""Processes for work that holds the interpreter's lock, as samplers and compilers do."""
 
 import multiprocessing
 import pickle
+import subprocess
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from ._threads import single_threaded_blas
+from ._threads import single_threaded_blas, thread_count
 
 Runner = Callable[[Callable[[], Any]], Any]
 
@@ -42,3 +45,23 @@ def processes(count: int) -> Iterator[Runner]:
         pool.shutdown(kill_workers=True)
         raise
     pool.shutdown()
+
+
+def on_a_spare_core(script: str, timeout_s: float) -> threading.Thread:
+    """Start a script that may as well fail, or not run at all, and give the thread that waits for it."""
+
+    def run() -> None:
+        command = [
+            sys.executable,
+            "-c",
+            f"import sys; sys.path[:] = sys.argv[1:]; {script}",
+            *map(str, sys.path),
+        ]
+        # The executable of a frozen program is that program, not Python.
+        if thread_count(None) > 1 and sys.executable and not getattr(sys, "frozen", False):
+            with suppress(OSError, subprocess.TimeoutExpired):
+                subprocess.run(command, input=b"", capture_output=True, timeout=timeout_s)
+
+    waiting = threading.Thread(target=run, daemon=True)
+    waiting.start()
+    return waiting

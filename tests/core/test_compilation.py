@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 # Numba raises this from a decorator with cache=True when it finds nowhere to write.
 SCRIPT = """
 import numpy as np
@@ -52,3 +54,23 @@ def test_the_run_that_compiles_equals_later_ones_to_the_last_bit(tmp_path):
     first, later = (subprocess.run([sys.executable, "-c", FIT], check=True, **manner) for _ in range(2))
     assert ("compiling" in first.stderr, "compiling" in later.stderr) == (True, False)
     assert first.stdout == later.stdout
+
+
+LATE = """
+import sys, trapfit
+from trapfit import _workers
+from trapfit._model import kernels
+_workers.thread_count = lambda threads: 2
+sys.executable = {executable!r}
+trapfit.detect(trapfit.simulate(n_frames=16, size=31, rotation_deg=80.0, fwhm_px=3.0, seed=7).observation())
+print([len(late.stats.cache_misses) for late in (kernels.render, kernels.correlate)])
+"""
+
+
+@pytest.mark.parametrize(
+    ("executable", "compiled_here"), [(sys.executable, 0), ("no-such-python", 1)], ids=["can", "cannot"]
+)
+def test_a_second_process_compiles_the_late_kernels_if_it_can(tmp_path, executable, compiled_here):
+    manner = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
+    done = subprocess.run([sys.executable, "-c", LATE.format(executable=executable)], check=True, **manner)
+    assert done.stdout.strip() == str([compiled_here] * 2)

@@ -4,10 +4,15 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
+from .._workers import on_a_spare_core
 
 # Everything but the promise that no value is NaN or infinite.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -20,14 +25,16 @@ _OPTIONS: dict[str, Any] = {
     # Wrappers take long to compile, and no C code calls a kernel.
     "no_cfunc_wrapper": True,
 }
+_LONGEST_COMPILING_S = 120  # twenty times the usual
+
+_late: dict[Callable[..., Any], tuple[Any, tuple[Any, ...]]] = {}
 
 
 def kernel(function: Callable[..., Any], nogil: bool = True) -> Callable[..., Any]:
     """Compile a function to run without the GIL, cached on disk wherever numba may write."""
-    try:
-        compiled = numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = _Cache(function)
     compiled._cache_misses = _Misses()
     return compiled
 
@@ -37,9 +44,47 @@ def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, nogil=False)
 
 
+def late_kernel(*usual: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A kernel that is slow to compile and is needed after the others, with its `usual` argument types.
+
+    In a first run a second process compiles it meanwhile, since numba compiles one function at a time.
+    """
+
+    def registered(function: Callable[..., Any]) -> Callable[..., Any]:
+        _late[function] = kernel(function), usual
+        return _late[function][0]
+
+    return registered
+
+
 def kernel_part(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of kernels. It needs no wrapper for Python and no cache of its own, and so compiles sooner."""
     return register_jitable(**_OPTIONS)(function)
+
+
+def compile_late_kernels() -> None:
+    """The work of the second process. What it leaves undone, the first compiles when it needs it."""
+    for compiled, usual in _late.values():
+        compiled.compile(usual)
+
+
+class _Cache(FunctionCache):
+    """numba's cache. It loads code without loading the compiler, and starts the second process at a miss."""
+
+    _second: threading.Thread | None = None
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba holds its compiler's lock here, so threads come one at a time.
+        is_late, found = self._py_func in _late, None
+        if is_late and _Cache._second:
+            _Cache._second.join()
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            found = self._load_overload(signature, context)
+        if found is None and not is_late and not _Cache._second:
+            script = f"from {__package__} import compilation, kernels; compilation.compile_late_kernels()"
+            _Cache._second = on_a_spare_core(script, _LONGEST_COMPILING_S)
+        return found
 
 
 class _Misses(Counter[Any]):

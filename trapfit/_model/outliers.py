@@ -106,7 +106,10 @@ def _measure_roughness(frames: Array, judged: Array, by_pixel: Array, by_frame: 
                     sums = by_pixel[y, 1:]
                     for x in range(width - 2):
                         sums[x] += steps[x] / np.float32(count)
-        pixels = max(judged.sum(), 1)
+        pixels = 0
+        for y in range(height):
+            for x in range(width):
+                pixels += judged[y, x]
         for y in range(height):
             for x in range(width):
                 if judged[y, x] and by_pixel[y, x] > 0:

@@ -8,10 +8,13 @@ the fitted pixels, or to -1.
 import math
 
 import numpy as np
+from numba import float32, float64, int32, int64
 
 from ..._types import Array
-from ..compilation import brief_kernel, kernel, kernel_part
+from ..compilation import brief_kernel, kernel_part, late_kernel
 from .taps import LANES, TAPS, add_taps, spline_weights
+
+_PSFS, _INDEX, _SINGLES, _DOUBLES = float32[:, :, ::1], int32[:, ::1], float32[:, ::1], float64[:, ::1]
 
 
 @brief_kernel
@@ -26,7 +29,7 @@ def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: 
                 ys[node, sample, i] = centers[node, 1] + stretch[1] * (y * cos - x * sin)
 
 
-@kernel
+@late_kernel(_PSFS, _DOUBLES, _DOUBLES, _INDEX, _SINGLES)
 def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
     """Add a unit source to ``out`` (node, pixel). Each ``psf`` (psf, n, n) serves an equal run of nodes."""
     size = psf.shape[1]
@@ -141,7 +144,7 @@ def _extent(coordinates: Array, starts: Array) -> int:
     return span
 
 
-@kernel
+@late_kernel(_PSFS, _DOUBLES, _DOUBLES, _DOUBLES, int64, _INDEX, _SINGLES, _DOUBLES)
 def correlate(
     psf: Array, xs: Array, ys: Array, gains: Array, samples: int, index: Array, scores: Array, out: Array
 ) -> None:
