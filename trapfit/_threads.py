@@ -3,8 +3,9 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _limits: list[Any] = []
+_thread = threading.local()
 
 
 def thread_count(threads: int | None) -> int:
@@ -45,13 +47,26 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """The function's results, in the order of the items."""
-    items = list(items)
-    if threads == 1 or len(items) <= 1:
+    """The function's results, in the order of the items. Inside such a call, its idle threads help."""
+    items, outer = list(items), getattr(_thread, "pool", None)
+    if len(items) <= 1 or (threads == 1 and outer is None):
         yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(threads)
+    elif outer is not None:
+        yield from _with_help(outer, function, items)
+    else:
+        pool: Executor = ThreadPoolExecutor(threads, initializer=lambda: setattr(_thread, "pool", pool))
+        try:
+            yield from pool.map(function, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _with_help(pool: Executor, function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+    """Offer the items to a pool, and do here those that it has not begun: no thread waits for the queue."""
+    jobs = [partial(function, item) for item in items]
+    offers = [pool.submit(lambda k: jobs[k](), k) for k in range(len(jobs))]
     try:
-        yield from pool.map(function, items)
+        own = {k: jobs[k]() for k, offer in enumerate(offers) if offer.cancel()}
+        return [own[k] if k in own else offer.result() for k, offer in enumerate(offers)]
     finally:
-        pool.shutdown(cancel_futures=True)
+        jobs.clear()  # offers stay in the queue, and must not keep their data alive

@@ -11,7 +11,12 @@ from scipy import ndimage, signal
 from skies import gaussian
 
 from trapfit._likelihood import levels, linear_algebra
-from trapfit._likelihood.linear_algebra import inverse_cholesky, leading_eigenvectors
+from trapfit._likelihood.linear_algebra import (
+    eigenvalues,
+    inverse_cholesky,
+    leading_eigenvectors,
+    orthonormalized,
+)
 from trapfit._likelihood.spatial import filter_curves
 from trapfit._model import kernels, outliers, pixels
 from trapfit._model.forward import spline_coefficients
@@ -171,6 +176,9 @@ def test_decompositions_equal_numpy(seed, size):
     np.testing.assert_allclose(
         inverse_cholesky(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-10
     )
+    np.testing.assert_allclose(eigenvalues(matrix), np.linalg.eigvalsh(matrix))
+    for columns in (root, root.T):
+        np.testing.assert_allclose(orthonormalized(columns), np.linalg.qr(columns)[0], atol=1e-10)
     values, vectors = leading_eigenvectors(matrix, (size + 1) // 2, np.dtype(float))
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][: len(values)])
     np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-9)

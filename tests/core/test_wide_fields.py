@@ -70,12 +70,8 @@ def test_a_whole_ring_equals_its_positions_one_by_one(options):
     ring, chosen = in_ring(noise, zone.track, positions, dataset.family)[0], range(3, len(positions), 499)
     for sense, way in enumerate((zone.track, zone.track.reversed())):
         matched = noise.matched_filter(way)
-        unit = zone.channel.throughput[0, 1]
-        a = np.array([matched.fit(positions[i])[0] for i in chosen]) * unit**2
-        b = (
-            np.concatenate([matched.template.correlate(matched.scores, positions[[i]]) for i in chosen])
-            * unit
-        )
+        a = np.array([matched.fit(positions[i])[0] for i in chosen])
+        b = np.concatenate([matched.template.correlate(matched.scores, positions[[i]]) for i in chosen])
         np.testing.assert_allclose(ring[sense, 1, chosen], a, rtol=0.06)
         value, *slopes = np.abs((ring[sense][[0, 2, 3]][:, chosen] - b.T) / np.sqrt(a)).max(axis=1)
         assert value < 0.01

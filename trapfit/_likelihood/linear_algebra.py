@@ -6,7 +6,7 @@ so SciPy's LAPACK is called through ctypes.
 
 import ctypes
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def strongest_modes(curves: Array, count: int) -> Array:
     weights = 1 / np.maximum(np.einsum("fp,fp->p", curves, curves), 1e-24)[:, None]
     basis = curves[:, np.linspace(0, curves.shape[1] - 1, count).astype(int)]
     for _ in range(2):
-        basis = curves @ (curves.T @ np.linalg.qr(basis)[0] * weights)
+        basis = curves @ (curves.T @ orthonormalized(basis) * weights)
     return basis
 
 
@@ -59,10 +59,32 @@ def inverse_of(information: Array) -> Array:
 def inverse_cholesky(matrix: Array) -> Array:
     """The lower triangular ``L`` for which ``L @ matrix @ L.T`` is the identity."""
     # What is lower to NumPy is upper to Fortran.
-    size, lower = len(matrix), np.tril(np.asarray(matrix, float))
+    size, lower = len(matrix), np.multiply(matrix, _lower_ones(len(matrix)), order="C")
     _call("dpotrf", b"U", size, lower, size)
     _call("dtrtri", b"U", b"N", size, lower, size)
     return lower
+
+
+@lru_cache(8)
+def _lower_ones(size: int) -> Array:
+    return np.tri(size)
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Of a symmetric matrix, rising."""
+    size = len(matrix)
+    rows, values, work = np.array(matrix, float, order="C"), np.empty(size), np.empty(34 * size)
+    _call("dsyev", b"N", b"U", size, rows, size, values, work, len(work))
+    return values
+
+
+def orthonormalized(columns: Array) -> Array:
+    """The ``Q`` of ``columns = Q R``, with no more columns than rows."""
+    size, count = len(columns), min(columns.shape)
+    rows, scales, work = np.array(columns.T[:count], float, order="C"), np.empty(size), np.empty(64 * size)
+    _call("dgeqrf", size, count, rows, size, scales, work, len(work))
+    _call("dorgqr", size, count, count, rows, size, scales, work, len(work))
+    return rows.T.astype(columns.dtype, order="C")
 
 
 def _call(name: str, *arguments: bytes | int | Array) -> None:

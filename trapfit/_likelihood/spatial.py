@@ -45,7 +45,7 @@ def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: flo
     samples = (
         np.take(np.ascontiguousarray(modes), neighbours, axis=0) / np.maximum(level, 1e-12)[:, None]
     ).reshape(len(dx), -1)
-    moments = (samples @ samples.T).astype(float)
+    moments = np.dot(samples, samples.T).astype(float)  # `@` keeps the GIL for so small a result
     system = moments[1:, 1:] + ridge * moments[0, 0] * np.eye(len(dx) - 1)
     size = 16 * half
     causal = np.zeros((size, size))

@@ -9,7 +9,7 @@ from .._model.forward import Track, middle_of, spline_coefficients
 from .._model.pixels import Pixels
 from .._model.weights import frame_levels
 from .._types import Array
-from .linear_algebra import inverse_cholesky, strongest_modes
+from .linear_algebra import inverse_cholesky, orthonormalized, strongest_modes
 from .marginal import Noise, with_gaussian_prior
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .teachers import Teachers, rough_whitener
@@ -164,13 +164,12 @@ class SpatiotemporalZone(Zone):
         noise = self._noise(
             pixels, positions, list(map(with_gaussian_prior, curves, self.modes, covariances))
         )
-        other = ~self.modes[0].any(axis=0)
         for group, teachers, own, covariance in zip(
             noise.groups, self.teachers, curves, covariances, strict=True
         ):
             excess = teachers.usual_excess if self.even else teachers.excess[rows]
             group.precision /= excess / self.teachers[-1].usual_excess
-            if teachers.few and other.any():
+            if teachers.few and (other := ~self.modes[0].any(axis=0)).any():
                 whitener = inverse_cholesky(covariance[np.ix_(other, other)]).astype(self.dtype)
                 keep_sources_visible(group, pixels, own[..., other] @ whitener.T)
         return noise
@@ -210,7 +209,7 @@ class SpatiotemporalZone(Zone):
         rest *= gain.astype(self.dtype)
         rest -= known.astype(self.dtype) @ (known.T.astype(self.dtype) @ rest)
         nuisance = strongest_modes(rest, _NUISANCE_MODES).astype(float)
-        return gain * np.linalg.qr(np.column_stack([known, nuisance]))[0][:, ignored.shape[1] :]
+        return gain * orthonormalized(np.column_stack([known, nuisance]))[:, ignored.shape[1] :]
 
     def _slow_modes(self) -> Array | None:
         """Series (frame, n) that span a planet's light curves; None if the star jumps about too much."""

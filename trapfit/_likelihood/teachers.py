@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.pixels import Pixels, gather
 from .._types import Array
-from .linear_algebra import inverse_cholesky
+from .linear_algebra import eigenvalues, inverse_cholesky
 from .spatial import filter_curves, gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
@@ -99,5 +99,5 @@ def rough_whitener(curves: Array) -> Array:
 
 def _floor(covariance: Array) -> float:
     """A share of the weak eigenvalues' level, which is kept above single-precision rounding."""
-    values = np.linalg.eigvalsh(covariance.astype(float))
+    values = eigenvalues(covariance)
     return _FLOOR * max(values[: max(1, 3 * len(values) // 4)].mean(), 1e-5 * values[-1], 1e-24)

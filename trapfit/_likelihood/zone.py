@@ -84,7 +84,8 @@ class Zone(ABC):
         )
         self.magnified = min(c.magnification for c in channels), max(c.magnification for c in channels)
         reach = span_px[1] + _FIT_OVERHANG_FWHM * self.channel.fwhm_px
-        self.track = Track.of_fewest_nodes(_emptied(self.channel), reach * self.magnified[1])
+        lead = channels[lead_among([channel.magnification for channel in channels])]
+        self.track = Track.of_fewest_nodes(lead, reach * self.magnified[1])
         self.separation = separations(self.data)
         self.margin_px = self.margin_for(settings, self.channel.fwhm_px) + wander_px(self.data, span_px[1])
         self.margin_px -= even * self.neighbours_px

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -75,18 +75,27 @@ class Track:
 
     def in_channel(self, channel: Channel) -> Self:
         """The same poses at another wavelength, on the same grid."""
+        if channel is self.channel:
+            return self
         return type(self)(channel, self.angles_rad, self.centers, self.mixing)
 
     def reversed(self) -> Self:
         """The same arc run backwards, which no real source does."""
+        return self._reversed
+
+    @cached_property
+    def _reversed(self) -> Self:
         return replace(self, angles_rad=self.angles_rad.max() + self.angles_rad.min() - self.angles_rad)
+
+    @cached_property
+    def _stretch(self) -> Array:
+        return np.multiply(self.channel.anamorphism, self.channel.magnification, dtype=float)
 
     def locate(self, positions: Array) -> tuple[Array, Array]:
         """Detector x and y, each (node, sample, position), of sky offsets (position, 2)."""
-        positions = np.array(positions, float, order="C")
-        xs, ys = np.empty((2, *self.angles_rad.shape, len(positions)))
-        stretch = np.multiply(self.channel.anamorphism, self.channel.magnification, dtype=float)
-        kernels.locate(self.angles_rad, self.centers, stretch, positions, xs, ys)
+        shape = *self.angles_rad.shape, len(positions)
+        xs, ys, positions = np.empty(shape), np.empty(shape), np.array(positions, float, order="C")
+        kernels.locate(self.angles_rad, self.centers, self._stretch, positions, xs, ys)
         return xs, ys
 
     def transmission(self, xs: Array, ys: Array) -> Array:

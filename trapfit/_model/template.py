@@ -1,7 +1,6 @@
 """The template ``s``: a planet of unit contrast and some spectrum, as the fitted data hold it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -72,6 +71,6 @@ class Template:
         each = self.correlate_channels(scores, positions)
         return each.sum(axis=0) if self.spectrum is None else np.tensordot(self.spectrum, each, 1)
 
-    @cached_property
+    @property
     def _tracks(self) -> list[Track]:
         return [self.track.in_channel(channel) for channel in self.layers.channels]

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._likelihood.zone import Zone, wander_px
 from .._model.exposures import Exposures
-from .._model.forward import Track, looks_alike
+from .._model.forward import Track, looks_alike, throughput
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
@@ -20,9 +20,10 @@ from .._types import Array, Position
 from .dataset import Dataset
 from .maps import Maps
 from .response import measure_response
-from .zone_fits import in_ring, in_tile
+from .zone_fits import in_contrast, in_ring, in_tile
 
 _TILES_A_TASK = 40  # of one channel, whose noise models follow from each other
+_FEWEST_TASKS = 12  # of a zone, so that the threads end together
 _LEAST_COVERAGE = 0.3  # with less of its track on the frames, a position's noise is unlike its annulus's
 _NEAR_FWHM = 1.5  # a faint source disturbs no track that stays farther from its own
 _ROUGH_GROWTH = 3.0  # tiles this much larger still show a bright source
@@ -108,35 +109,37 @@ def _maps(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]
 
     def work(job: MapJob) -> Array:
         zone = dataset.zone(data, layout.span(job.zone), inside)
-        members = np.flatnonzero(layout.zones == job.zone)
+        members, track = np.flatnonzero(layout.zones == job.zone), zone.track
+        places, separations = positions[members], layout.separation.ravel()[members]
         out = np.full((len(job.fractions), dataset.family.row_count, 2, 5, len(members)), np.nan)
-        if zone.even and zone.available.any() and looks_alike(zone.channel) and (noise := zone.noise(None)):
-            track = zone.track
-            del zone  # its light curves are as large as anything that follows
-            out[:] = in_ring(noise, track, positions[members], family)
-            advance(int(job.wanted.sum()))
-            return out
-        plain, whole = job.rough or zone.even, _is_whole(zone)
+        plain = job.rough or zone.even
         responses = [np.ones_like if plain else measure_response(zone, layout, f) for f in job.fractions]
-
-        def fill(tiles: list[Array]) -> None:
-            own = copy(zone)
-            for tile in tiles:
-                seen = tile if whole else tile[_covered(zone.track, zone.data, positions[tile])]
-                for variant, noise in enumerate(
-                    own.noises(positions[seen], job.fractions) if len(seen) else ()
-                ):
-                    kept = responses[variant](layout.separation.ravel()[seen])
-                    values = in_tile(noise, zone.track, positions[seen], kept, family)
-                    out[variant, rows][..., np.searchsorted(members, seen)] = values[rows]
-                advance(int(job.wanted[np.searchsorted(members, tile)].sum()))
-
-        tiles = layout.tiles(job.zone, _ROUGH_GROWTH if job.rough else 1.0)
-        tiles = [tile for tile in tiles if job.wanted[np.searchsorted(members, tile)].any()]
-        # The split does not depend on the number of threads.
-        size = max(_TILES_A_TASK // len(data) ** 2, 1)
-        list(in_threads(fill, [tiles[start : start + size] for start in range(0, len(tiles), size)], inside))
+        if zone.even and zone.available.any() and looks_alike(zone.channel) and (noise := zone.noise(None)):
+            del zone  # its light curves are as large as anything that follows
+            out[:] = in_ring(noise, track, places, family)
+            advance(int(job.wanted.sum()))
+        else:
+            growth = _ROUGH_GROWTH if job.rough else 1.0
+            tiles = [np.searchsorted(members, tile) for tile in layout.tiles(job.zone, growth)]
+            by_tiles(job, zone, places, [tile for tile in tiles if job.wanted[tile].any()], out)
+        for fits, response in zip(out, responses, strict=True):
+            in_contrast(fits, throughput(track.channel, separations), response(separations))
         return out
+
+    def by_tiles(job: MapJob, zone: Zone, places: Array, tiles: list[Array], out: Array) -> None:
+        whole = _is_whole(zone)
+
+        def fill(task: list[Array]) -> None:
+            own = copy(zone)
+            for tile in task:
+                seen = tile if whole else tile[_covered(zone.track, zone.data, places[tile])]
+                for variant, noise in enumerate(own.noises(places[seen], job.fractions) if len(seen) else ()):
+                    out[variant, rows][..., seen] = in_tile(noise, zone.track, places[seen], family)[rows]
+                advance(int(job.wanted[tile].sum()))
+
+        # The split does not depend on the number of threads.
+        size = max(min(_TILES_A_TASK // len(data) ** 2, len(tiles) // _FEWEST_TASKS), 1)
+        list(in_threads(fill, [tiles[start : start + size] for start in range(0, len(tiles), size)], inside))
 
     return in_threads(work, jobs, dataset.threads // inside)
 

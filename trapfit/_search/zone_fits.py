@@ -1,9 +1,12 @@
-"""Packed fits (row, sense, quantity, position) of positions that share a noise model: a tile or a ring."""
+"""Packed fits (row, sense, quantity, position) of positions that share a noise model: a tile or a ring.
+
+They are for unit throughput and lack the response, until they have been through `in_contrast`.
+"""
 
 import numpy as np
 
 from .._likelihood.marginal import Noise
-from .._model.forward import Track, throughput
+from .._model.forward import Track
 from .._model.rings import correlate_ring
 from .._types import Array
 from .interpolation import information, of_other_spectra
@@ -15,7 +18,7 @@ _LEAST_INFORMATION = (
 _ANCHOR_FWHM = 3.0  # holds the whole stamp
 
 
-def in_tile(noise: Noise, track: Track, positions: Array, response: Array, family: Family) -> Array:
+def in_tile(noise: Noise, track: Track, positions: Array, family: Family) -> Array:
     """For positions (n, 2) that lie close together."""
     forward = noise.matched_filter(track)
     # The reversed track differs only in where the stamps go.
@@ -27,7 +30,7 @@ def in_tile(noise: Noise, track: Track, positions: Array, response: Array, famil
     spectra, ratios = of_other_spectra(noise, track, positions, family)
     by_channel = noise.layers.unmixed(forward.scores, noise.pixels)
     b = [each.template.correlate_unmixed(by_channel, positions) for each in (forward, backward)]
-    return _packed(track, positions, spectra, np.array(b), ratios[:, None] * [a, a_reversed], response)
+    return _packed(spectra, np.array(b), ratios[:, None] * [a, a_reversed])
 
 
 def in_ring(noise: Noise, track: Track, positions: Array, family: Family) -> Array:
@@ -58,13 +61,21 @@ def in_ring(noise: Noise, track: Track, positions: Array, family: Family) -> Arr
     a = ratios[:, None, None] * np.where(
         rough[0] > _LEAST_INFORMATION * usual, np.maximum(rough, 1e-3 * usual), 0
     )
-    return _packed(track, positions, spectra, b, a, np.ones(len(positions)))
+    return _packed(spectra, b, a)
 
 
-def _packed(track: Track, positions: Array, spectra: Array, b: Array, a: Array, response: Array) -> Array:
-    """From ``b`` (sense, channel, position, 3) and ``a`` (row, sense, position), at unit throughput."""
-    transmission = throughput(track.channel, np.hypot(*positions.T))
-    values = np.empty((len(spectra), 2, 5, len(positions)))
-    values[:, :, [0, 2, 3]] = np.tensordot(spectra, b.mT * transmission, (1, 1))
-    values[:, :, 1], values[:, :, 4] = a * response * transmission**2, response
-    return np.where((a[:, :1] > 1e-20)[:, :, None], values, np.nan)
+def _packed(spectra: Array, b: Array, a: Array) -> Array:
+    """From ``b`` (sense, channel, position, 3) and ``a`` (row, sense, position)."""
+    by_row = (spectra @ b.transpose(3, 0, 1, 2)).transpose(2, 1, 0, 3)
+    values = np.empty((len(spectra), 2, 5, a.shape[-1]))
+    values[:, :, 0], values[:, :, 1], values[:, :, 2:4] = by_row[:, :, 0], a, by_row[:, :, 1:]
+    return values
+
+
+def in_contrast(fits: Array, transmission: Array, response: Array) -> None:
+    """Give fits the throughput and the response (position,), in place. Those without information go."""
+    known = fits[:, :1, 1:2] > 1e-20
+    fits[:, :, :4] *= transmission
+    fits[:, :, 1] *= response * transmission
+    fits[:, :, 4] = response
+    np.copyto(fits, np.nan, where=~known)
