@@ -2,11 +2,12 @@
 
 import multiprocessing
 import pickle
-import subprocess
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 from ._threads import single_threaded_blas, thread_count
@@ -47,21 +48,23 @@ def processes(count: int) -> Iterator[Runner]:
     pool.shutdown()
 
 
-def on_a_spare_core(script: str, timeout_s: float) -> threading.Thread:
-    """Start a script that may as well fail, or not run at all, and give the thread that waits for it."""
+def on_a_spare_core(script: str, patience_s: float) -> Iterator[str]:
+    """Start a script that may as well fail, or not run at all. Give its lines, until it ends or hangs."""
+    printed: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    command = [sys.executable, "-c", f"import sys; sys.path[:] = sys.argv[1:]; {script}", *map(str, sys.path)]
 
     def run() -> None:
-        command = [
-            sys.executable,
-            "-c",
-            f"import sys; sys.path[:] = sys.argv[1:]; {script}",
-            *map(str, sys.path),
-        ]
         # The executable of a frozen program is that program, not Python.
         if thread_count(None) > 1 and sys.executable and not getattr(sys, "frozen", False):
-            with suppress(OSError, subprocess.TimeoutExpired):
-                subprocess.run(command, input=b"", capture_output=True, timeout=timeout_s)
+            with suppress(OSError), Popen(command, stdin=DEVNULL, stdout=PIPE, stderr=DEVNULL) as child:
+                for line in child.stdout or ():
+                    printed.put(line.decode(errors="replace").strip())
+        printed.put(None)
 
-    waiting = threading.Thread(target=run, daemon=True)
-    waiting.start()
-    return waiting
+    def lines() -> Iterator[str]:
+        with suppress(queue.Empty):
+            while (line := printed.get(timeout=patience_s)) is not None:
+                yield line
+
+    threading.Thread(target=run, daemon=True).start()
+    return lines()

@@ -62,8 +62,9 @@ from trapfit import _workers
 from trapfit._model import kernels
 _workers.thread_count = lambda threads: 2
 sys.executable = {executable!r}
-trapfit.detect(trapfit.simulate(n_frames=16, size=31, rotation_deg=80.0, fwhm_px=3.0, seed=7).observation())
-print([len(late.stats.cache_misses) for late in (kernels.render, kernels.correlate)])
+sim = trapfit.simulate(n_frames=24, size=41, rotation_deg=80.0, fwhm_px=3.0, seed=7)
+trapfit.characterize(sim.observation(), (9, 4), sampler="emcee", seed=1)
+print([len(late.stats.cache_misses) for late in (kernels.render, kernels.correlate, kernels.warped_ln_ratio)])
 """
 
 
@@ -73,4 +74,4 @@ print([len(late.stats.cache_misses) for late in (kernels.render, kernels.correla
 def test_a_second_process_compiles_the_late_kernels_if_it_can(tmp_path, executable, compiled_here):
     manner = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
     done = subprocess.run([sys.executable, "-c", LATE.format(executable=executable)], check=True, **manner)
-    assert done.stdout.strip() == str([compiled_here] * 2)
+    assert done.stdout.strip() == str([compiled_here] * 3)

@@ -8,14 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._errors import InputError
-from .._model.compilation import kernel, kernel_part
 from .._model.forward import chebyshev_transform
+from .._model.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
 from .._types import Array
-from .table import NODES, Table
+from .table import Table
 
-# The table reaches a little past the bounds, since the calibration moves positions slightly.
-BOUND_SHARE = 0.92
-_WARP_SHARE = 0.35  # of the table, over which the calibration of positions fades, so that no edge moves
 _STRETCH_LIMITS = (0.2, 2.0)  # beyond these that map would fold over
 
 
@@ -99,7 +96,7 @@ class Likelihood:
         grid = self._table.grid
         rows = np.array(parameters, order="C").reshape(-1, len(grid.centers), 3)
         formal = np.empty(len(rows))
-        _warped_ln_ratio(
+        warped_ln_ratio(
             rows,
             grid.centers,
             grid.half_px,
@@ -160,84 +157,6 @@ def curvature(table: Table, positions: Array) -> Array:
     own = fisher[range(count), :, range(count)]
     a = np.maximum(own[:, 2:, 2], 1e-300)
     return np.maximum(own[:, (0, 1), (0, 1)] / a - (own[:, :2, 2] / a) ** 2, 1e-12)
-
-
-@kernel_part
-def _node_weights(x: float, y: float, transform: Array, along: Array, out: Array) -> None:
-    """`Grid.weights` for one point of the square [-1, 1]; ``along`` (2, node) is scratch."""
-    for axis in range(2):
-        u = min(max(y if axis else x, -1.0), 1.0)
-        previous, polynomial = u, 1.0
-        along[axis] = 0
-        for order in range(NODES):
-            for node in range(NODES):
-                along[axis, node] += polynomial * transform[order, node]
-            previous, polynomial = polynomial, 2 * u * polynomial - previous
-    for j in range(NODES):
-        for i in range(NODES):
-            out[j * NODES + i] = along[1, j] * along[0, i]
-
-
-@kernel_part
-def _bilinear(left: Array, gram: Array, row: int, column: int, right: Array) -> float:
-    """``left @ block @ right`` for the block of ``gram`` between two sources."""
-    total, top, start = 0.0, np.uint64(row * left.size), np.uint64(column * right.size)
-    for j in range(np.uint64(left.size)):
-        inner = 0.0
-        for i in range(np.uint64(right.size)):
-            inner += gram[top + j, start + i] * right[i]
-        total += left[j] * inner
-    return total
-
-
-@kernel
-def _warped_ln_ratio(
-    rows: Array,
-    centers: Array,
-    half: float,
-    best: Array,
-    warp: Array,
-    narrowing: Array,
-    transform: Array,
-    gram: Array,
-    scores: Array,
-    out: Array,
-) -> None:
-    """`Table.ln_ratio` of rows (n, source, 3), or ``-inf`` out of bounds, with the positions calibrated.
-
-    Near the maximum, offsets shrink or grow so that each direction gets the scale of its own null fits. The
-    S/N of the trial is kept, since the contrast and the position correlate only through ``a``.
-    """
-    count = len(centers)
-    along, models = np.empty((2, NODES)), np.empty((count, NODES**2))
-    for n in range(len(rows)):
-        total = 0.0
-        for s in range(count):
-            x, y = (rows[n, s, 0] - centers[s, 0]) / half, (rows[n, s, 1] - centers[s, 1]) / half
-            contrast, model = rows[n, s, 2], models[s]
-            if not (abs(x) <= BOUND_SHARE + 1e-12 and abs(y) <= BOUND_SHARE + 1e-12 and contrast >= 0):
-                total = -math.inf
-                break
-            wide_x, wide_y = (rows[n, s, 0] - best[s, 0]) / half, (rows[n, s, 1] - best[s, 1]) / half
-            dx = narrowing[s, 0, 0] * wide_x + narrowing[s, 0, 1] * wide_y
-            dy = narrowing[s, 1, 0] * wide_x + narrowing[s, 1, 1] * wide_y
-            x, y = x + dx - wide_x, y + dy - wide_y
-            if narrowing[s, 2, 2] < 1 and contrast > 0:
-                contrast = best[s, 2] * (contrast / best[s, 2]) ** narrowing[s, 2, 2]
-            _node_weights(x, y, transform, along, model)
-            power = contrast**2 * max(_bilinear(model, gram, s, s, model), 0.0)
-            nearness = math.exp(-0.5 * (dx * dx + dy * dy) / _WARP_SHARE**2)
-            x += nearness * (warp[s, 0, 0] * dx + warp[s, 0, 1] * dy - dx)
-            y += nearness * (warp[s, 1, 0] * dx + warp[s, 1, 1] * dy - dy)
-            _node_weights(x, y, transform, along, model)
-            gain = math.sqrt(power / max(_bilinear(model, gram, s, s, model), 1e-300))
-            total -= power / 2
-            for i in range(NODES**2):
-                model[i] *= gain
-                total += model[i] * scores[s * NODES**2 + i]
-            for other in range(s):
-                total -= _bilinear(model, gram, s, other, models[other])
-        out[n] = total
 
 
 def _split(parameters: Array) -> tuple[Array, Array]:

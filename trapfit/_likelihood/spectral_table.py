@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from .._model.forward import throughput
+from .._model.kernels.tabulated import NODES
 from .._threads import in_threads
 from .._types import Array
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
-from .table import NODES, Grid, Table
+from .table import Grid, Table
 
 _LEAST_EIGENVALUE = 1e-8  # of the largest; smaller ones would magnify single precision's rounding
 

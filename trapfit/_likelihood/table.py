@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.forward import chebyshev_nodes, chebyshev_weights
+from .._model.kernels.tabulated import NODES
 from .._types import Array
-
-NODES = 10  # on each axis; they interpolate the log likelihood to 0.2% of its peak
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 from numba.core.caching import FunctionCache
@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
     # Wrappers take long to compile, and no C code calls a kernel.
     "no_cfunc_wrapper": True,
 }
-_LONGEST_COMPILING_S = 120  # twenty times the usual
+_LONGEST_COMPILING_S = 100  # twenty times the usual
 
 _late: dict[Callable[..., Any], tuple[Any, tuple[Any, ...]]] = {}
 
@@ -63,27 +63,32 @@ def kernel_part(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compile_late_kernels() -> None:
-    """The work of the second process. What it leaves undone, the first compiles when it needs it."""
+    """The work of the second process, which names each kernel when it is in the cache."""
     for compiled, usual in _late.values():
         compiled.compile(usual)
+        print(compiled.__name__, flush=True)
 
 
 class _Cache(FunctionCache):
-    """numba's cache. It loads code without loading the compiler, and starts the second process at a miss."""
+    """numba's cache. It loads code without loading the compiler, and starts the second process at a miss.
 
-    _second: threading.Thread | None = None
+    What that process leaves undone is compiled here, when it is needed.
+    """
+
+    _coming: ClassVar[Iterator[str] | None] = None
+    _come: ClassVar[set[str]] = set()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba holds its compiler's lock here, so threads come one at a time.
         is_late, found = self._py_func in _late, None
-        if is_late and _Cache._second:
-            _Cache._second.join()
+        while is_late and self._coming and self._py_func.__name__ not in self._come:
+            self._come.add(next(self._coming, self._py_func.__name__))
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             found = self._load_overload(signature, context)
-        if found is None and not is_late and not _Cache._second:
+        if found is None and not is_late and not self._coming:
             script = f"from {__package__} import compilation, kernels; compilation.compile_late_kernels()"
-            _Cache._second = on_a_spare_core(script, _LONGEST_COMPILING_S)
+            _Cache._coming = on_a_spare_core(script, _LONGEST_COMPILING_S)
         return found
 
 
