@@ -15,7 +15,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "trapfit"
 # Names on one line are of one layer.
 LAYERS = """
-    _version _types _errors _settings _seeds _files _locks _threads _workers _silence _variances
+    _version _types _errors _settings _seeds _files _locks _threads _workers _silence _lapack _variances
     _formats
     _instruments
     _observation

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
+from ._lapack import inverse_cholesky
 from ._types import Array
 
 
@@ -34,12 +34,10 @@ class Coefficients:
         """From ``X' W X``, ``X' W d`` and the prior variances, for data ``d`` and a design ``X``."""
         sigma = np.sqrt(prior)
         # In units of the prior no eigenvalue is below one, whatever the units of the design.
-        system = fisher * sigma
+        system = np.multiply(fisher, sigma, dtype=float, order="C")
         system *= sigma[:, None]
         system.flat[:: len(system) + 1] = system.diagonal() * (1 + 1e-12) + 1
-        # The transpose is in Fortran's order, so LAPACK works in place.
-        upper = linalg.cholesky(system.T, overwrite_a=True, check_finite=False)
-        root = linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+        root = inverse_cholesky(system, out=system).T
         ln_narrowing = np.log(root.diagonal()).sum()
         root *= sigma[:, None]
         white = scores @ root

@@ -5,18 +5,13 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skies import gaussian
 
+from trapfit._lapack import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
 from trapfit._likelihood import levels, linear_algebra
-from trapfit._likelihood.linear_algebra import (
-    eigenvalues,
-    inverse_cholesky,
-    leading_eigenvectors,
-    orthonormalized,
-)
 from trapfit._likelihood.spatial import filter_curves
 from trapfit._model import kernels, outliers, pixels
 from trapfit._model.forward import spline_coefficients
@@ -169,6 +164,7 @@ def test_convolve_equals_scipy(seed):
 
 @quick
 @given(seeds, st.integers(1, 20))
+@example(0, 301)  # inverted in blocks
 def test_decompositions_equal_numpy(seed, size):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(size, 3 * size))

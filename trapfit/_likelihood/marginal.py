@@ -21,12 +21,13 @@ from typing import Self
 
 import numpy as np
 
+from .._lapack import inverse_cholesky
 from .._model.forward import Track
 from .._model.layers import Layers
 from .._model.pixels import Pixels
 from .._model.template import Template
 from .._types import Array
-from .linear_algebra import factorize_packed, inverse_cholesky, solve_packed
+from .linear_algebra import factorize_packed, solve_packed
 
 _BATCH_VALUES = 200_000  # what the second-level cache holds
 
