@@ -106,3 +106,19 @@ def test_silence_in_one_thread_hides_nothing_in_another():
             warnings.warn("another", stacklevel=1)
         assert warnings.filters == before
     assert [str(warning.message) for warning in caught] == ["during", "another"]
+
+
+KILLED = """
+import os, signal
+from trapfit._workers import processes
+with processes(2) as run:
+    print(run(os.getppid) == os.getpid(), flush=True)
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_no_worker_outlives_a_killed_run():
+    # The output ends only when the last process that shares it has gone.
+    done = subprocess.run([sys.executable, "-c", KILLED], capture_output=True, text=True, timeout=120)
+    assert done.stdout.strip() == "True"

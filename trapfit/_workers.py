@@ -1,10 +1,12 @@
 """Processes for work that holds the interpreter's lock, as samplers and compilers do."""
 
 import multiprocessing
+import os
 import pickle
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from subprocess import DEVNULL, PIPE, Popen
@@ -39,13 +41,25 @@ def processes(count: int) -> Iterator[Runner]:
         except pickle.PicklingError:  # a user's prior may hold anything
             return here(job)
 
-    pool = loky.ProcessPoolExecutor(count)
+    pool = loky.ProcessPoolExecutor(count, initializer=_end_with, initargs=(os.getpid(),))
     try:
         yield run
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
     pool.shutdown()
+
+
+def _end_with(parent: int) -> None:
+    """A worker whose parent was killed would wait for work for ever, and hold its memory and its pipes."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def on_a_spare_core(script: str, patience_s: float) -> Iterator[str]:
