@@ -1,4 +1,4 @@
-"""Decompositions that let other threads run.
+"""Decompositions that let other threads run, and a product that is safe beside them.
 
 SciPy's wrappers hold the GIL, and NumPy has neither a triangular inverse nor single-precision eigenvectors,
 so SciPy's LAPACK is called through ctypes.
@@ -14,6 +14,19 @@ from scipy.linalg import cython_lapack
 from ._types import Array
 
 _LARGEST_BLOCK = 128  # OpenBLAS inverts a larger triangle at a fraction of the rate of its products
+
+
+def product(left: Array, right: Array) -> Array:
+    """``left @ right``, for single-precision matrices that may both be transposed in memory.
+
+    With AVX-512, OpenBLAS 0.3.31 to 0.3.34 multiplies two such through a table that all threads share. Now
+    and then that gives a wrong result, and writes past its end. So the smaller one is copied.
+    """
+    if left.strides[-1] == left.itemsize or right.strides[-1] == right.itemsize:
+        return left @ right
+    if left.size < right.size:
+        return np.ascontiguousarray(left) @ right
+    return left @ np.ascontiguousarray(right)
 
 
 def leading_eigenvectors(matrix: Array, count: int, dtype: np.dtype) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import inverse_cholesky
+from .._lapack import inverse_cholesky, product
 from .._model.forward import Track
 from .._model.layers import Layers
 from .._model.pixels import Pixels
@@ -256,7 +256,7 @@ class _Separable(GroupNoise):
 
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
         white = self._whitened(mixing.astype(self.residual.dtype)).T
-        scores = (white.T @ self.residual.mT) * self.precision
+        scores = product(white.T, self.residual.mT) * self.precision
         gram = None if white.shape[1] > 2 * white.shape[0] else white.T @ white
 
         def weigh(stamps: Array) -> Array:
@@ -269,7 +269,7 @@ class _Separable(GroupNoise):
     def _whitened(self, curves: Array) -> Array:
         for factor in reversed(self.whitener):
             # Reference frames follow the target's, and hold no planet.
-            curves = factor[:, : curves.shape[-2]] @ curves
+            curves = product(factor[:, : curves.shape[-2]], curves)
         return curves.mT
 
     def _ln_temporal_determinant(self) -> float:
@@ -303,9 +303,10 @@ class _Weighted(GroupNoise):
         mixing = mixing.astype(self._basis.dtype)
 
         def weigh(stamps: Array) -> Array:
-            return (mixing.T @ (self._detrend(stamps.mT @ mixing.T) * self._weights).mT) * self.precision
+            curves = self._detrend(product(stamps.mT, mixing.T)) * self._weights
+            return product(mixing.T, curves.mT) * self.precision
 
-        return (mixing.T @ (self.residual * np.sqrt(self._weights)).mT) * self.precision, weigh
+        return product(mixing.T, (self.residual * np.sqrt(self._weights)).mT) * self.precision, weigh
 
     def _whitened(self, curves: Array) -> Array:
         return self._detrend(curves.mT) * np.sqrt(self._weights)

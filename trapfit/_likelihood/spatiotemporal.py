@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import inverse_cholesky, orthonormalized
+from .._lapack import inverse_cholesky, orthonormalized, product
 from .._model.forward import Track, middle_of, spline_coefficients
 from .._model.pixels import Pixels
 from .._model.weights import frame_levels
@@ -172,7 +172,7 @@ class SpatiotemporalZone(Zone):
             group.precision /= excess / self.teachers[-1].usual_excess
             if teachers.few and (other := ~self.modes[0].any(axis=0)).any():
                 whitener = inverse_cholesky(covariance[np.ix_(other, other)]).astype(self.dtype)
-                keep_sources_visible(group, pixels, own[..., other] @ whitener.T)
+                keep_sources_visible(group, pixels, product(own[..., other], whitener.T))
         return noise
 
     def with_planet(self, position: Array, contrast: float) -> Self:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from .._lapack import product
 from .._observation.bright_spot import distances
 from .._observation.channel import Channel
 from .._types import Array, Position
@@ -34,7 +35,8 @@ def levelled(channel: Channel) -> Array:
     slopes = np.indices(stack.shape[1:], np.float32).reshape(2, -1)
     slopes -= slopes[:, outer].mean(axis=1, keepdims=True)
     most = _quantile(np.abs(flat[:, outer]), 0.9)[:, None]
-    flat -= np.nan_to_num(flat[:, outer]).clip(-most, most) @ np.linalg.pinv(slopes[:, outer]) @ slopes
+    sky = np.nan_to_num(flat[:, outer]).clip(-most, most)
+    flat -= product(sky, np.linalg.pinv(slopes[:, outer].astype(float)).astype(np.float32)) @ slopes
     # A high quantile follows the speckles, and neither the noise nor a source.
     flux = _quantile(np.abs(flat[:, sample(radius <= _HALO_FWHM * channel.fwhm_px)]), 0.9)
     flat[count:] *= (np.median(flux[:count]) / np.where(flux[count:] > 0, flux[count:], np.inf))[:, None]
