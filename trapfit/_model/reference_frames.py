@@ -36,6 +36,7 @@ def levelled(channel: Channel) -> Array:
     slopes -= slopes[:, outer].mean(axis=1, keepdims=True)
     most = _quantile(np.abs(flat[:, outer]), 0.9)[:, None]
     sky = np.nan_to_num(flat[:, outer]).clip(-most, most)
+    # In double precision, since `pinv` ends with the kind of product that `product` avoids.
     flat -= product(sky, np.linalg.pinv(slopes[:, outer].astype(float)).astype(np.float32)) @ slopes
     # A high quantile follows the speckles, and neither the noise nor a source.
     flux = _quantile(np.abs(flat[:, sample(radius <= _HALO_FWHM * channel.fwhm_px)]), 0.9)
