@@ -15,7 +15,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "trapfit"
 # Names on one line are of one layer.
 LAYERS = """
-    _version _types _errors _settings _seeds _files _locks _threads _workers _silence _lapack _variances
+    _version
+    _base
     _formats
     _instruments
     _observation
@@ -85,7 +86,7 @@ def test_the_package_keeps_its_order():
     ("file", "addition", "fault"),
     [
         ("_results/sky.py", "def f():\n    from .._output import ecsv", "of a later layer"),
-        ("_formats/units.py", "if TYPE_CHECKING:\n    import trapfit._model.forward", "of a later layer"),
+        ("_formats/__init__.py", "if TYPE_CHECKING:\n    import trapfit._model.forward", "of a later layer"),
         ("_model/forward.py", "from trapfit import detect", "of a later layer"),
         ("_formats/entries.py", "def f():\n    from . import fits_files", "a circle"),
         ("_results/sky.py", "importlib.import_module('trapfit._output.html')", "imports by name"),

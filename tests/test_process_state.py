@@ -10,8 +10,8 @@ import pytest
 import scipy.linalg  # noqa: F401  (it loads SciPy's own BLAS)
 import threadpoolctl
 
-from trapfit._silence import silenced
-from trapfit._threads import single_threaded_blas
+from trapfit._base.silence import silenced
+from trapfit._base.threads import single_threaded_blas
 
 # The libraries come first, since what they do as they load is not trapfit's to undo.
 WHOLE_RUN = """
@@ -110,7 +110,7 @@ def test_silence_in_one_thread_hides_nothing_in_another():
 
 KILLED = """
 import os, signal
-from trapfit._workers import processes
+from trapfit._base.workers import processes
 with processes(2) as run:
     print(run(os.getppid) == os.getpid(), flush=True)
     os.kill(os.getpid(), signal.SIGKILL)

@@ -9,11 +9,13 @@ from ._version import __version__ as __version__
 # The one list of public names. Type checkers follow these imports. Python makes each on its first use,
 # so that `trapfit --help` does not wait for numba and matplotlib.
 if TYPE_CHECKING:
+    from ._base.errors import InputError as InputError
+    from ._base.errors import TrapfitWarning as TrapfitWarning
+    from ._base.settings import ReferenceGeometry as ReferenceGeometry
+    from ._base.settings import Uncertainties as Uncertainties
     from ._disks.disk_models import DiskModel as DiskModel
     from ._epochs.combine import epochs as epochs
     from ._epochs.epoch_result import Epochs as Epochs
-    from ._errors import InputError as InputError
-    from ._errors import TrapfitWarning as TrapfitWarning
     from ._inference.characterize import characterize as characterize
     from ._inference.characterize import characterize_all as characterize_all
     from ._inference.characterize import likelihood as likelihood
@@ -30,8 +32,6 @@ if TYPE_CHECKING:
     from ._results.search import Candidate as Candidate
     from ._search.detect import detect as detect
     from ._search.detect import detect_fractions as detect_fractions
-    from ._settings import ReferenceGeometry as ReferenceGeometry
-    from ._settings import Uncertainties as Uncertainties
     from ._simulation.sequence import simulate as simulate
     from ._simulation.years import simulate_epochs as simulate_epochs
     from ._survey.conduct import survey as survey

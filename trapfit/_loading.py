@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ._files import PathLike
+from ._base.files import PathLike
 from ._products import Fit, Run, Search
 from ._saved import kind_of, read_result
 from ._validation.validation import MARKER, Validation, read_validation

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ._errors import InputError
-from ._files import PathLike
+from ._base.errors import InputError
+from ._base.files import PathLike
 from ._output import exports, html, summaries
 from ._output.folder import save
 from ._output.result_columns import candidate_columns, companion_columns, disk_columns, limit_columns

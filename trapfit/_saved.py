@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ._errors import InputError
-from ._files import PathLike
-from ._locks import in_turn
+from ._base.errors import InputError
+from ._base.files import PathLike
+from ._base.locks import in_turn
 from ._output.archives import DETECTION, DISK, POSTERIOR
 from ._output.encoding import damaged, read_record
 from ._output.run_json import read_manifest

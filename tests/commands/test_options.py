@@ -12,11 +12,11 @@ import pytest
 from command_helpers import command, refused
 
 import trapfit
+from trapfit._base.settings import Settings
 from trapfit._cli.parser import COMMANDS, parse
 from trapfit._pipeline import checksums, option_table
 from trapfit._pipeline.options import read_options
 from trapfit._pipeline.templates import read_templates
-from trapfit._settings import Settings
 
 CHANNELS = np.array([1.0, 1.5, 2.0])
 

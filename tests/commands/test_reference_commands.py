@@ -9,9 +9,9 @@ from astropy.io import fits
 from command_helpers import QUICK, assert_same_files, files_of, record, refused, simulate_into, succeed
 
 import trapfit
+from trapfit._base.settings import Settings
 from trapfit._cli.parser import parse
 from trapfit._pipeline import stages
-from trapfit._settings import Settings
 
 ONE_ROLL = {"n_frames": 2, "rolls_deg": [30], "n_references": 12, "planets": [(-7, 6, 5e-3)]}
 

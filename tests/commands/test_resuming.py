@@ -8,8 +8,8 @@ import pytest
 from command_helpers import PLANET, assert_same_files, files_of, refused, simulate_into, succeed, write_times
 
 import trapfit
-from trapfit._files import replace_text
-from trapfit._locks import in_turn, locked
+from trapfit._base.files import replace_text
+from trapfit._base.locks import in_turn, locked
 from trapfit._pipeline.checkpoint import CHECKPOINT
 
 OPTIONS = {"sampler": "emcee", "figures": False, "outer_px": 14.0, "threshold": 6.0}
@@ -76,7 +76,7 @@ def test_fits_are_not_reused_under_another_seed(obs, tmp_path, monkeypatch):
 
 def test_a_folder_in_use_is_refused_until_its_holder_is_killed(sequences, tmp_path):
     script = (
-        "import sys, pathlib, trapfit._locks as lock\n"
+        "import sys, pathlib, trapfit._base.locks as lock\n"
         "with lock.locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     )
     words = ("detect", *files_of(sequences["empty"]), "--outer", 12, "--out", tmp_path, "--overwrite")

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 import trapfit
+from trapfit._base.settings import Settings
 from trapfit._search.dataset import Dataset
-from trapfit._settings import Settings
 
 SMALL = {"n_frames": 40, "size": 65, "rotation_deg": 60.0}
 OUTER = 22

@@ -58,7 +58,7 @@ def test_the_run_that_compiles_equals_later_ones_to_the_last_bit(tmp_path):
 
 LATE = """
 import sys, trapfit
-from trapfit import _workers
+from trapfit._base import workers as _workers
 from trapfit._model import kernels
 _workers.thread_count = lambda threads: 2
 sys.executable = {executable!r}

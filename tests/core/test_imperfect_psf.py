@@ -10,8 +10,8 @@ from scipy import ndimage
 from skies import flag, gaussian, pulls, track, with_planets
 
 import trapfit
+from trapfit._base.variances import Coefficients
 from trapfit._model.forward import middle_of, radii
-from trapfit._variances import Coefficients
 
 PLACE = (11.3, -6.2)
 RING = {"inner_px": 8, "outer_px": 18}

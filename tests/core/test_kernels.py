@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skies import gaussian
 
-from trapfit._lapack import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
+from trapfit._base.lapack import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
 from trapfit._likelihood import levels, linear_algebra
 from trapfit._likelihood.spatial import filter_curves
 from trapfit._model import kernels, outliers, pixels

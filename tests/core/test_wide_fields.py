@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from skies import at, gaussian, track
 
 import trapfit
+from trapfit._base.settings import Settings
 from trapfit._model import kernels
 from trapfit._model.pixels import Pixels
 from trapfit._results.search import Source
@@ -18,7 +19,6 @@ from trapfit._search import refit
 from trapfit._search.dataset import Dataset
 from trapfit._search.sources import SourceFitter
 from trapfit._search.zone_fits import in_ring
-from trapfit._settings import Settings
 
 FWHM, SIZE, ANGLES = 2.6, 221, np.linspace(-20, 25, 24)
 PSF = gaussian((15, 15), 7, 7, FWHM)

@@ -6,9 +6,9 @@ from dataclasses import fields, is_dataclass
 import numpy as np
 
 from trapfit import Candidate, Fit, Flag, Run, Search, Uncertainties
+from trapfit._base.settings import Settings
 from trapfit._results.fit import Chain, Spectrum
 from trapfit._results.search import Field, Source
-from trapfit._settings import Settings
 
 MARKUP = "</title><script>document.title='ran'</script><img src=x> $\\frac{ & \"β\" Pic"
 WAVELENGTHS = np.array([1.0, 1.2, 1.4])

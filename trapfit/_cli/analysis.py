@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
-from .._errors import InputError
-from .._locks import locked
+from .._base.errors import InputError
+from .._base.locks import locked
 from .._pipeline import request, stages
 from .._pipeline.checksums import Inputs, changed_inputs
 from .._pipeline.option_table import INJECTION

@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._locks import in_use
+from .._base.locks import in_use
 from .._pipeline.checksums import Inputs
 from .._pipeline.options import Options
 

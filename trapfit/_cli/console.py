@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._errors import TrapfitWarning
+from .._base.errors import TrapfitWarning
 
 
 def one_line(text: str) -> str:

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._pipeline.notices import reason_for
 from . import console
 from .parser import COMMANDS, parse

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._pipeline.kinds import looks_numeric
 from .._pipeline.option_table import GROUPS, OPTIONS, Option
 from .._pipeline.options import Options, closest, for_command, layered, read_value

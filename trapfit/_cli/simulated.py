@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._pipeline import request, stages
 from .._pipeline.option_table import OPTIONS, SIMULATION
 from .._pipeline.options import Options, keywords

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._pipeline.options import recorded
 from .._survey.conduct import conduct
 from .._survey.target import Outcome

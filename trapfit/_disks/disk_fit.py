@@ -9,7 +9,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import logsumexp
 
-from .._errors import TrapfitWarning
+from .._base.errors import TrapfitWarning
+from .._base.settings import Uncertainties
+from .._base.threads import single_threaded_blas
+from .._base.types import Array
 from .._inference.joint_fit import FitOptions
 from .._inference.priors import HalfCauchy
 from .._inference.samplers import disagreement, run_dynesty, run_emcee
@@ -20,9 +23,6 @@ from .._products import Disk, Search
 from .._results.fit import Chain
 from .._search.dataset import Dataset
 from .._search.detect import searches
-from .._settings import Uncertainties
-from .._threads import single_threaded_blas
-from .._types import Array
 from .disk_data import sky_half
 from .disk_models import DiskModel, Ring, shapes_of
 from .disk_nulls import DiskNulls

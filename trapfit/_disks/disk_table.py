@@ -8,9 +8,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import ndimage
 
+from .._base.types import Array
 from .._inference.posterior import Quadrature
 from .._inference.shape_posterior import ShapePosterior
-from .._types import Array
 from .disk_data import dot
 from .settling import Trial
 

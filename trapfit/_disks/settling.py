@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._model.forward import radii
 from .._results.search import Source
 from .._search.dataset import Dataset
-from .._types import Array
 from .disk_data import DiskData, dot
 from .disk_models import Shapes
 from .turning import turned

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
+from .._base.types import Array
 
 
 def turned(images: Array, angle_rad: float, zoom: float = 1.0) -> Array:

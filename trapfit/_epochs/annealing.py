@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 # From points (n, parameter) to their log prior density, to any constant, and their log likelihood.
 Densities = Callable[[Array], tuple[Array, Array]]

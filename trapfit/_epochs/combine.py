@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._errors import InputError
-from .._files import PathLike
-from .._locks import locked
+from .._base.errors import InputError
+from .._base.files import PathLike
+from .._base.locks import locked
+from .._base.seeds import chosen_seed
+from .._base.settings import SAMPLERS, Uncertainties
+from .._base.threads import single_threaded_blas, thread_count
 from .._products import Fit, Run, Search
 from .._results.text import PEAK_COUNTS, PSF_MULTIPLES
-from .._seeds import chosen_seed
-from .._settings import SAMPLERS, Uncertainties
-from .._threads import single_threaded_blas, thread_count
 from .epoch_records import MotionRecord
 from .epoch_result import Epochs, require_room
 from .field_stars import FieldStars, checked_populations

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .annealing import anneal, mean_and_error, resampled
 from .host_star import YEAR_DAYS, HostStar
 from .kepler import draw_orbits, follow

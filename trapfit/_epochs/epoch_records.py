@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from .._base.types import Array
 from .._results.frozen import Immutable
-from .._types import Array
 from .field_stars import FieldStars
 from .host_star import HostStar
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError
-from .._files import PathLike, replace_text
-from .._locks import in_turn
+from .._base.errors import InputError
+from .._base.files import PathLike, replace_text
+from .._base.locks import in_turn
 from .._output.ecsv import write_ecsv
 from .._output.encoding import Archive, read_record
 from .._output.run_json import read_manifest, versions, write_manifest

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from .annealing import resampled
 from .host_star import YEAR_DAYS, HostStar, numbers
 from .sightings import ERROR_CHANCES, ERROR_FACTORS, Trail, ln_sum, scattered

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .annealing import resampled
 from .companion import CompanionFit
 from .field_stars import FieldStarFit

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, TrapfitWarning
-from .._silence import silenced
-from .._types import Array
+from .._base.errors import InputError, TrapfitWarning
+from .._base.silence import silenced
+from .._base.types import Array
 
 YEAR_DAYS = 365.25
 _SUN_GM = 1.3271244e20 * (YEAR_DAYS * 86400) ** 2 / 1.495978707e11**3  # au^3 / yr^2, from IAU 2015 B3

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
+from .._base.types import Array
 from .._model.compilation import kernel, kernel_part
-from .._types import Array
 from .host_star import YEAR_DAYS, HostStar
 
 DIMENSIONS = 7

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._errors import TrapfitWarning
-from .._types import Array
+from .._base.errors import TrapfitWarning
+from .._base.types import Array
 from . import misalignment
 from .field_stars import FieldStars
 from .nights import Night, is_firm

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from .._types import Array
+from .._base.types import Array
 from .nights import Night, turned
 
 CHANCE = 1e-3  # at which sources that move on their own may seem to move together

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from .._types import Array
+from .._base.types import Array
 from .annealing import mean_and_error, resampled
 from .companion import fit_companion
 from .epoch_records import MotionRecord, calendar_date

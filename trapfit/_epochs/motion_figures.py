@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
+from .._base.types import Array
 from .._output.figures import canvas
 from .._output.figures.canvas import BLUE, GREY, VERMILION
 from .._output.figures.labels import label_marks
-from .._types import Array
 from .epoch_records import EpochsRecord, MotionRecord
 from .host_star import YEAR_DAYS
 from .kepler import follow

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.settings import Uncertainties
+from .._base.types import Array
 from .._output.exports import require_epoch
 from .._products import Fit, Run, Search
 from .._results.search import Candidate
 from .._saved import read_result
-from .._settings import Uncertainties
-from .._types import Array
 from .host_star import numbers
 from .sightings import Sighting
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, special
 
-from .._errors import TrapfitWarning
+from .._base.errors import TrapfitWarning
+from .._base.types import Array
 from .._model.compilation import kernel
-from .._types import Array
 from .nights import Night
 
 PRIOR_SNR = 3.0  # the contrast prior's scale, in one night's errors; what is much brighter, one night shows

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._base.types import Array
 from .._inference.samplers import Draws, run_dynesty, run_walkers
-from .._types import Array
 from .kepler import DIMENSIONS
 from .orbit_search import OrbitSearch
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._types import Array
+from .._base.types import Array
 from .annealing import anneal, resampled
 from .host_star import HostStar
 from .kepler import draw_orbits, follow

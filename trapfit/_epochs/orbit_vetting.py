@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from .._base.types import Array
 from .._inference.verdict import DETECTED_FALSE_ALARM, DETECTED_LN_B
-from .._types import Array
 from .annealing import resampled
 from .field_stars import FieldStars
 from .motion import DECISIVE

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from .._types import Array
+from .._base.types import Array
 from .annealing import resampled
 from .field_stars import FieldStars
 from .host_star import YEAR_DAYS

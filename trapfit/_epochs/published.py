@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError, TrapfitWarning
-from .._files import PathLike
+from .._base.errors import InputError, TrapfitWarning
+from .._base.files import PathLike
+from .._base.types import Array
 from .._formats.spelling import parse_column, split_unit, unit_in, words
 from .._formats.text_tables import read_rows
-from .._types import Array
 from .sightings import Sighting
 
 _KINDS = {"seppa": ("sep", "pa"), "radec": ("raoff", "decoff")}

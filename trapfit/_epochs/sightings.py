@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 # Quoted errors are often too small, and a Gaussian would turn that into certainty. So both hypotheses may
 # multiply all the errors of a source by one of these factors, with these chances.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from .._types import Array
+from .._base.types import Array
 from .kepler import draw_orbits, elements
 from .orbit_maps import PRIOR_SNR
 from .orbit_search import OrbitSearch

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import ndimage, special
 from tqdm import tqdm
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.threads import in_threads
+from .._base.types import Array
 from .._results.sky import median_and_error
-from .._threads import in_threads
-from .._types import Array
 from .annealing import mean_and_error, resampled
 from .epoch_records import MotionRecord, OrbitRecord, StackRecord
 from .field_stars import FieldStars

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._settings import Uncertainties
-from .._types import Array
+from .._base.settings import Uncertainties
+from .._base.types import Array
 from .nights import Night
 from .sightings import Trail, ln_sum, scattered
 

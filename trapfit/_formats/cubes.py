@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from .entries import Entry, Location, contents, require
 from .images import Images, JoinedImages, settled, without_spare_axes
 from .readers import list_entries

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._silence import silenced
-from .._types import Array
+from .._base.errors import InputError
+from .._base.silence import silenced
+from .._base.types import Array
 from .columns import Column
 from .entries import Entry
 from .images import RawImages, Scaling, SlicedImages, scaled

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from .size_limits import require_image_size, require_memory
 from .streams import is_compressed, open_stream, reading
 from .units import compact

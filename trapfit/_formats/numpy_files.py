@@ -8,8 +8,8 @@ from typing import IO, Any
 
 from numpy.lib import format as npy
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from .entries import Entry
 from .images import ArrayImages, Images, RawImages
 from .size_limits import require_memory, require_table_size

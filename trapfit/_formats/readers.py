@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import fits_files, hdf5_files, numpy_files
 from .entries import Entry
 from .streams import open_stream, reading

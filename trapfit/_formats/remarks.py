@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._errors import TrapfitWarning
+from .._base.errors import TrapfitWarning
 
 
 def _levels_to_user() -> int:

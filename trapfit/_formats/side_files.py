@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from . import spelling
 from .columns import Column, array_columns, text_columns
 from .entries import Entry, Location, contents, find, require

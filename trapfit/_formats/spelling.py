@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
 UNITS = {

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
 from .size_limits import MAX_TEXT_BYTES
 from .spelling import is_number, unit_named
 from .streams import open_stream, reading

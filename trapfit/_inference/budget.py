@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._errors import InputError
-from .._settings import Uncertainties
-from .._types import Array
+from .._base.errors import InputError
+from .._base.settings import Uncertainties
+from .._base.types import Array
 
 
 def require_pixel_scale(uncertainties: Uncertainties, pixel_scale_mas: float | None) -> None:

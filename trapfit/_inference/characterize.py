@@ -6,18 +6,18 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.seeds import chosen_seed
+from .._base.settings import SAMPLERS, Uncertainties
+from .._base.threads import in_threads, single_threaded_blas
+from .._base.types import Position
+from .._base.workers import processes
 from .._formats.values import listed
 from .._likelihood.calibrated import Likelihood
 from .._observation.observation import Observation
 from .._products import Fit, Search
 from .._results.search import Candidate
 from .._search.dataset import Dataset
-from .._seeds import chosen_seed
-from .._settings import SAMPLERS, Uncertainties
-from .._threads import in_threads, single_threaded_blas
-from .._types import Position
-from .._workers import processes
 from .budget import require_pixel_scale
 from .joint_fit import FitOptions, JointFit
 from .priors import Distribution, require_distribution

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from .._base.types import Array
 from .._results.sky import median_and_error
-from .._types import Array
 from .shape_posterior import ShapePosterior
 from .vetting import WIDTH_TOLERANCE, Vetting
 

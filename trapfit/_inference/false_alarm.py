@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from .._base.types import Array
 from .._search.null_fits import NullFits, remembered
 from .._search.peaks import local_maxima
-from .._types import Array
 from .targets import SPECKLE_SNR
 
 _COUNTED_SNR = 2.5  # every field has peaks above it, and they follow the tail's formula

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.types import Array
 from .._likelihood.calibrated import Likelihood, calibrated, curvature
 from .._likelihood.table import Table
 from .._search.null_fits import NullFits, remembered
-from .._types import Array
 from .neighbourhood import Neighbourhood
 from .posterior import Posterior, Quadrature
 from .priors import Distribution, HalfCauchy, LogUniform, OverField, Prior

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
+from .._base.settings import Uncertainties
+from .._base.types import Array
+from .._base.workers import Runner, here
 from .._likelihood.calibrated import polar_axes
 from .._products import Fit
 from .._results.fit import Chain, Spectrum
-from .._settings import Uncertainties
-from .._types import Array
-from .._workers import Runner, here
 from .budget import with_uncertainties
 from .extent import extent
 from .false_alarm import false_alarm

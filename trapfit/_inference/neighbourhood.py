@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._likelihood.deviations import curves_of, near_the_mask
 from .._likelihood.linear_algebra import inverse_of
 from .._likelihood.marginal import MatchedFilter, Noise
@@ -19,7 +20,6 @@ from .._search.dataset import Dataset, position_of, spectrum_of
 from .._search.null_fits import NullFits
 from .._search.peaks import disturbance
 from .._search.shapes import fitted_spectrum
-from .._types import Array
 from .targets import Targets
 
 # The channels' centres are each known to 0.03 px, and a source's light lies in only some of them.

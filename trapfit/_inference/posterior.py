@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import qmc
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._likelihood.calibrated import Likelihood
-from .._types import Array
 from .priors import Prior
 
 # With this Cauchy width, in sigma, a Gaussian over the Cauchy density still has a single peak.

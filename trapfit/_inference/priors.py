@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._search.layout import Layout
-from .._types import Array
 
 USUAL_SCALE_SIGMA = 10.0  # flat over the contrasts at which a verdict is in doubt
 

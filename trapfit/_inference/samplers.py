@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from tqdm import tqdm
 
-from .._types import Array
+from .._base.types import Array
 from .posterior import Quadrature
 
 EFFECTIVE_SAMPLES = 2000  # they give a 16th percentile to 3% of sigma

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .posterior import Peak, Quadrature
 from .priors import HalfCauchy
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .targets import SPECKLE_SNR, Targets
 
 _RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.settings import Settings
+from .._base.types import Array
 from .._model.extended import without_light
 from .._observation.observation import Observation
 from .._products import Search
@@ -19,8 +21,6 @@ from .._search.detect import as_position, nulls_name, searches, settings_from
 from .._search.maps import Maps
 from .._search.null_fits import NullFits
 from .._search.rounds import nulls_of
-from .._settings import Settings
-from .._types import Array
 
 _SAME_SOURCE_FWHM = 1.0  # the search separates no nearer pair
 # Farther apart, sources' templates barely correlate, and subtracting each other's best fit is as good.

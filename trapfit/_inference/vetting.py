@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._base.settings import MODELS
+from .._base.types import Array
 from .._likelihood.calibrated import curvature, polar_axes
 from .._likelihood.marginal import MatchedFilter
 from .._likelihood.zone import Zone
 from .._model.forward import Track, throughput
 from .._search.response import null_scatter
-from .._settings import MODELS
-from .._types import Array
 from .hypothesis import Hypothesis
 from .neighbourhood import Neighbourhood
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats.remarks import Remarks
 from .._formats.spelling import parse_number
 from .._formats.values import PLAUSIBLE_MJD, listed

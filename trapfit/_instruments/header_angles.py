@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats.cubes import Cube
 from .._formats.entries import Entry, header_number
 from .._formats.remarks import Remarks
 from .._formats.values import LARGEST_ANGLE, listed
-from .._types import Array
 
 ANGLE_KEY = re.compile(r"(?<!R)(?<!CH)ANG|(?<!P)ROT|PARAN|(^|[ _-])PA($|[ _-])")
 

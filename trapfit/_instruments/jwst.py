@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats.cubes import Cube
 from .._formats.images import Images, JoinedImages, SquaredImages, settled
 from .._formats.readers import list_entries
 from .._formats.remarks import Remarks
 from .._formats.values import listed, shape_text
-from .._types import Array
 from .dates import header_date
 from .jwst_backgrounds import without_backgrounds
 from .jwst_exposures import Exposure

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._base.silence import silenced
+from .._base.types import Array
 from .._formats.images import Images
 from .._formats.remarks import Remarks
-from .._silence import silenced
-from .._types import Array
 from .jwst_exposures import Exposure
 
 # The faintest tenth of a frame is free of starlight, even around a bright reference star.

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .._formats.entries import Entry, header_number
 from .._formats.images import Images
 from .._formats.readers import list_entries
-from .._types import Array, Position
 
 # DO_NOT_USE and NON_SCIENCE. Other bits only tell a pixel's history, such as a jump that was corrected.
 UNUSABLE_BITS = 1 | 512

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from .._formats.remarks import Remarks
 from .._formats.values import indices
-from .._types import Array
 
 NOUNS = {"centers": "star positions", "amplitudes": "amplitudes"}
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats.cubes import open_cube
 from .._formats.entries import Entry, Location
 from .._formats.remarks import Remarks

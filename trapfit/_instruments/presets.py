@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats.cubes import Cube
 from .._formats.entries import Entry, header_number
 from .._formats.remarks import Remarks
 from .._formats.spelling import parse_number
 from .._formats.values import degrees, in_unit, listed, number
-from .._types import Array
 from .header_angles import HeaderAngles, angle_keys, header_values, wrapped
 
 PIXEL_SCALES_MAS = {"sphere-irdis": 12.25, "sphere-ifs": 7.46, "naco": 27.19, "gpi": 14.161, "nirc2": 9.971}

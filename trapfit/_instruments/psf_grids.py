@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .._formats import values
 from .._formats.entries import Entry, header_number
 from .._formats.remarks import Remarks
 from .._formats.spelling import parse_number
-from .._types import Array, Position
 
 # Up to WebbPSF 1.2, images are in the order of their keys. Later ones are by y, then x, whatever their keys.
 KEY_ORDER_VERSION = re.compile(r"(0\.\d+|1\.[0-2])\.\d.*")

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats import values
 from .._formats.entries import Entry, header_number
 from .._formats.remarks import Remarks

@@ -5,7 +5,8 @@ import os
 import re
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Position
 from .._formats.cubes import Cube, is_path, is_paths, open_cube
 from .._formats.datasums import check_datasums
 from .._formats.entries import Entry, Location, contents, find
@@ -15,7 +16,6 @@ from .._formats.side_files import SideFile, is_named
 from .._formats.spelling import parse_number, stand_in_named
 from .._formats.text_tables import read_text
 from .._formats.values import numbers, pixel_scale
-from .._types import Position
 from .dates import header_date
 from .header_angles import HeaderAngles, is_in_header, offers
 from .jwst import jwst_options

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from .._formats.entries import Entry, Location, find
 from .._formats.remarks import Remarks
 from .._formats.side_files import SideFile
 from .._formats.values import listed, shape_text
-from .._types import Array
 
 STAR_FILE = "star_amplitude.fits"
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._model.forward import chebyshev_transform
 from .._model.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
-from .._types import Array
 from .table import Table
 
 _STRETCH_LIMITS = (0.2, 2.0)  # beyond these that map would fold over

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
+from .._base.types import Array
+from .._base.variances import Coefficients
 from .._model.forward import Track, throughput
 from .._model.template import Template
 from .._observation.channel import Channel
-from .._types import Array
-from .._variances import Coefficients
 from .marginal import MatchedFilter, Noise
 from .psf_modes import SHAPES, PsfModes
 from .zone import Zone, orthonormal

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from .._base.types import Array
 from .._model.pixels import Pixels
-from .._types import Array
 
 # With fewer modes than this, a pixel's own variance is too uncertain to weigh it by.
 FEW_MODES = 20

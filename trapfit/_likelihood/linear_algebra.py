@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._lapack import orthonormalized
+from .._base.lapack import orthonormalized
+from .._base.types import Array
 from .._model.compilation import kernel
-from .._types import Array
 
 
 def strongest_modes(curves: Array, count: int) -> Array:

@@ -21,12 +21,12 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import inverse_cholesky, product
+from .._base.lapack import inverse_cholesky, product
+from .._base.types import Array
 from .._model.forward import Track
 from .._model.layers import Layers
 from .._model.pixels import Pixels
 from .._model.template import Template
-from .._types import Array
 from .linear_algebra import factorize_packed, solve_packed
 
 _BATCH_VALUES = 200_000  # what the second-level cache holds

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.types import Array
 from .._model.exposures import Exposures
 from .._model.pixels import Pixels, take
-from .._types import Array
 from .linear_algebra import strongest_modes
 
 # Each combination of the references adds noise to the covariance, so beyond a few it has to earn its place.

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import inverse_cholesky, orthonormalized, product
+from .._base.lapack import inverse_cholesky, orthonormalized, product
+from .._base.types import Array
 from .._model.forward import Track, middle_of, spline_coefficients
 from .._model.pixels import Pixels
 from .._model.weights import frame_levels
-from .._types import Array
 from .linear_algebra import strongest_modes
 from .marginal import Noise, with_gaussian_prior
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from .._base.threads import in_threads
+from .._base.types import Array
 from .._model.forward import throughput
 from .._model.kernels.tabulated import NODES
-from .._threads import in_threads
-from .._types import Array
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
 from .table import Grid, Table

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.types import Array
 from .._model.forward import chebyshev_nodes, chebyshev_weights
 from .._model.kernels.tabulated import NODES
-from .._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import eigenvalues, inverse_cholesky
+from .._base.lapack import eigenvalues, inverse_cholesky
+from .._base.types import Array
 from .._model.pixels import Pixels, gather
-from .._types import Array
 from .spatial import filter_curves, gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.

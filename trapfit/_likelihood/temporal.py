@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from .._lapack import leading_eigenvectors
+from .._base.lapack import leading_eigenvectors
+from .._base.types import Array
 from .._model.forward import spline_coefficients
 from .._model.weights import frame_levels
-from .._types import Array
 from .linear_algebra import middle
 from .marginal import Noise, with_flat_prior
 from .zone import Zone, keep_sources_visible, orthonormal, trends

@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._model.extended import SkyLight
 from .._model.forward import Track, throughput
 from .._model.layers import Layers
 from .._model.pixels import Pixels
-from .._types import Array
 from .marginal import MatchedFilter, Noise
 from .spatial import filter_curves
 from .zone import Zone

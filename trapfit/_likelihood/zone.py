@@ -9,6 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from .._base.settings import Settings
+from .._base.threads import in_threads
+from .._base.types import Array
 from .._model.exposures import Exposures
 from .._model.forward import Track, middle_of, psf_at, spline_coefficients, throughput
 from .._model.layers import Layers
@@ -16,9 +19,6 @@ from .._model.pixels import Pixels, choose, take
 from .._model.template import Template
 from .._model.weights import with_speckle_floor
 from .._observation.channel import Channel, lead_among
-from .._settings import Settings
-from .._threads import in_threads
-from .._types import Array
 from .levels import FEW_MODES, pixel_precision
 from .marginal import GroupNoise, Noise
 from .reference_modes import reference_images

@@ -5,9 +5,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._observation.channel import Channel
-from .._types import Array
 from . import outliers, reference_frames
 from .gaps import remove_mean, stand_in
 from .light import Light

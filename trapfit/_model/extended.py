@@ -13,9 +13,9 @@ from functools import cache, partial
 import numpy as np
 from scipy import fft
 
+from .._base.types import Array
 from .._observation.channel import Channel
 from .._observation.observation import Observation
-from .._types import Array
 from . import kernels
 from .forward import Track, radii, spline_coefficients, throughput
 

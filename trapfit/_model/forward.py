@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from .._base.types import Array
 from .._observation.channel import Channel
-from .._types import Array
 from . import kernels
 from .pixels import Pixels, cover
 

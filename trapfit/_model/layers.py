@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy import linalg, ndimage
 
+from .._base.types import Array
 from .._observation.channel import Channel, lead_among
-from .._types import Array
 from .pixels import Pixels
 
 _GROUPS_FROM = (0, 1, 2, 4)  # more groups cost time, and gain no depth

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from .._base.types import Array
 from .._observation.channel import Channel
-from .._types import Array
 from .forward import Track, add_light
 from .gaps import remove_mean, stand_in
 from .pixels import Pixels

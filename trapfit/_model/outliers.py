@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._types import Array
+from .._base.types import Array
 from .compilation import kernel, kernel_part
 
 # Gaussian noise passes this in one sample of 4e11.

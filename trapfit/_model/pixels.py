@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .compilation import brief_kernel, kernel
 
 

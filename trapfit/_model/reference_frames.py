@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .._lapack import product
+from .._base.lapack import product
+from .._base.types import Array, Position
 from .._observation.bright_spot import distances
 from .._observation.channel import Channel
-from .._types import Array, Position
 
 # The starlight that decides a reference's flux and place lies within this many FWHM.
 _HALO_FWHM = 12.0

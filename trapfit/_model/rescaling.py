@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .._base.types import Array
 from .._observation.channel import Channel, lead_among
-from .._types import Array
 from .exposures import Exposures
 from .forward import radii
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 
 def bin_starts(angles_deg: Array, centers: Array, size: int) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .bright_spot import distances, filled
 
 # Places whose rms, over a few pixels, passes this many typical speckles fade out: a companion, a hot pixel.

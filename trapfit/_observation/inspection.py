@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from .._base.types import Array, Position
 from .._formats.values import LARGEST_ANGLE, listed
-from .._types import Array, Position
 from .grain import grain_px
 from .library import Library
 from .samples import Pixels

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.images import as_images
 from .._formats.remarks import Remarks
 from .._formats.size_limits import require_image_size, require_memory
 from .._formats.values import listed, shape_text
-from .._types import Array
 from .channel import References
 from .samples import Layer, Pixels, arranged_planes
 

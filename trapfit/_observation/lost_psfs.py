@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from .._base.types import Array
 from .._formats.images import Images, JoinedImages
-from .._types import Array
 from .bright_spot import brightest, distances, filled, neighbourhood
 
 # The PSF's fit needs a peak of this many times the rms step between pixels. A tight stamp's steps are slopes.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .._types import Array
+from .._base.types import Array
 from .channel import Channel
 
 

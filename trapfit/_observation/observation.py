@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .._formats import values
 from .._formats.images import as_images
 from .._formats.remarks import Remarks
 from .._formats.spelling import stand_in_named
 from .._instruments.reading import read_options
-from .._types import Array, Position
 from .binning import bin_images, bin_means, bin_sweeps
 from .channel import Channel
 from .inspection import cheap_warnings

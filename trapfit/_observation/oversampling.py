@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.images import ArrayImages, Images
 from .._formats.remarks import Remarks
-from .._types import Array
 
 
 def on_detector_grid(images: Images, factor: Any, remarks: Remarks) -> Images:

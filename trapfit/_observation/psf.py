@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .._formats.images import Images
 from .._formats.remarks import Remarks
 from .._formats.values import choice, shape_text
-from .._types import Array, Position
 from .bright_spot import brightest, distances, filled, fit_gaussian, fourier_shift, neighbourhood, rough_fwhm
 from .psf_estimate import estimate
 

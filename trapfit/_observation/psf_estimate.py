@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from .._types import Array, Position
-from .._variances import Coefficients
+from .._base.types import Array, Position
+from .._base.variances import Coefficients
 from .bright_spot import distances, neighbourhood
 from .psf_prior import CORE_FWHM, aberration_variance, blobs, round_profiles
 

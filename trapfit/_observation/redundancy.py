@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from .._base.types import Array
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
 from .._formats.values import listed
-from .._types import Array
 from .samples import Layer
 
 # A few rows of a few channels hold hundreds of pixels, and cost little to read from any file.

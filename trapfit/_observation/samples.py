@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats.images import Images, as_images
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MAX_CHANNELS, require_at_most, require_image_size
 from .._formats.units import WIDEST, unit_of
 from .._formats.values import channel_frame_shape, number, numbers, shape_text
-from .._types import Array
 from .bright_spot import neighbourhood
 
 

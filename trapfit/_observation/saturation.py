@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from .._base.types import Array
 from .._formats.images import Images
 from .._formats.values import listed
-from .._types import Array
 from .bright_spot import brightest, distances, filled
 
 # Of a long stack, evenly spread images are looked at: up to so many, or so many pixels.

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
-from .._types import Array
 from .binning import bin_starts
 from .lost_psfs import ChannelPsfs
 from .redundancy import without_redundant

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.types import Array
 from .._formats import values
 from .._formats.cubes import is_paths, open_cube
 from .._formats.images import Images, as_images
 from .._formats.remarks import Remarks
-from .._types import Array
 from .bright_spot import FWHM_PER_SIGMA, brightest, distances, filled, fit_gaussian
 
 SEARCH_FWHM = 1.5

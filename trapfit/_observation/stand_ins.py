@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.remarks import Remarks
-from .._types import Array
 from .bright_spot import distances
 
 # How far each is drawn, in FWHM: to where it has fallen below 5e-5 of its peak, with room to shift it.

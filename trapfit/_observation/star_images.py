@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.threads import single_threaded_blas
+from .._base.types import Array
 from .._formats import values
 from .._formats.images import Images
 from .._formats.remarks import Remarks
-from .._threads import single_threaded_blas
-from .._types import Array
 from . import psf as psfs
 from .binning import bin_means
 from .oversampling import on_detector_grid

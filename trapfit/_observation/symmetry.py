@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 from .bright_spot import distances, neighbourhood
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.remarks import Remarks
-from .._types import Array
 
 MIN_ROTATION_DEG = 0.01
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats import values
 from .._formats.remarks import Remarks
-from .._types import Array
 
 # Shifting a map leaves ripples around its sharp edges, this far below 0 and above 1.
 RANGE = (-0.2, 1.5)

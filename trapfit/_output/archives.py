@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._files import PathLike
+from .._base.files import PathLike
+from .._base.types import Array
 from .._results.disk import DiskRecord
 from .._results.fit import Chain, FitRecord, Spectrum
 from .._results.search import SearchRecord
 from .._results.sky import with_sky_coordinates
 from .._results.tables import unit_of
 from .._results.text import PEAK_COUNTS
-from .._types import Array
 from .encoding import Archive, header_text
 
 DETECTION = "detection.fits"

@@ -5,9 +5,9 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from .._files import atomic_write
+from .._base.files import atomic_write
+from .._base.types import Array
 from .._results.tables import unit_of
-from .._types import Array
 
 _DATATYPES = {"i": "int64", "f": "float64", "U": "string"}
 

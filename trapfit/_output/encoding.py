@@ -14,15 +14,15 @@ from typing import Any, TypeVar
 import numpy as np
 from astropy.io import fits
 
-from .._errors import InputError
-from .._files import atomic_write
+from .._base.errors import InputError
+from .._base.files import atomic_write
+from .._base.settings import ReferenceGeometry, Settings, Uncertainties
+from .._base.silence import silenced
+from .._base.types import Array
 from .._results.fit import Chain, Spectrum
 from .._results.flags import Flag
 from .._results.search import Candidate, Field, SetAside, Source
 from .._results.text import PEAK_COUNTS
-from .._settings import ReferenceGeometry, Settings, Uncertainties
-from .._silence import silenced
-from .._types import Array
 from .._version import __version__
 
 # Format 2 only added fields, whose defaults are what format 1 meant.

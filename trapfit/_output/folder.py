@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .._files import PathLike
+from .._base.files import PathLike
 from .._results.fit import FitRecord
 from .._results.run import RunRecord
 from .._results.search import SearchRecord

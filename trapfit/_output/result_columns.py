@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.types import Array
 from .._results.disk import DiskRecord
 from .._results.fit import FitRecord
 from .._results.search import SearchRecord, SetAside
 from .._results.sky import magnitudes
 from .._results.tables import Columns, with_contrast_unit
-from .._types import Array
 
 
 def candidate_columns(search: SearchRecord, *, negative: bool = False) -> Columns:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._results.fit import FitRecord
 from .._results.run import RunRecord
 from .._results.text import PEAK_COUNTS, PSF_MULTIPLES

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.settings import Uncertainties
 from .._results.disk import DiskRecord
 from .._results.fit import FitRecord
 from .._results.run import RunRecord
 from .._results.search import SearchRecord
 from .._results.sky import median_and_error
 from .._results.text import PEAK_COUNTS, Rows, aligned, counted, plus_minus, printable, rounded, three_digits
-from .._settings import Uncertainties
 from . import disk_text
 from .glossary import NOT_MADE, QUESTIONS
 

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._errors import InputError
-from .._files import PathLike, replace_text, sync_file, sync_folder
-from .._locks import in_turn
+from .._base.errors import InputError
+from .._base.files import PathLike, replace_text, sync_file, sync_folder
+from .._base.locks import in_turn
 
 MANIFEST = "run.json"
 _STAGING = ".trapfit-staging"

@@ -10,13 +10,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._errors import InputError
-from .._files import atomic_write, replace_text
+from .._base.errors import InputError
+from .._base.files import atomic_write, replace_text
+from .._base.seeds import chosen_seed
+from .._base.types import Array
 from .._output.archives import write_fit, write_search
 from .._products import Fit, Search
 from .._saved import read_fit, read_search
-from .._seeds import chosen_seed
-from .._types import Array
 
 CHECKPOINT = ".trapfit-checkpoint"
 

@@ -9,7 +9,7 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 WHOLE_BYTES = 128 * 2**20  # an option's files are read whole up to this total
 BLOCKS = 256

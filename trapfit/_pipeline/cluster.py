@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.threads import single_threaded_blas
 from .._observation.observation import Observation
-from .._threads import single_threaded_blas
 from .._version import __version__
 from .checksums import Inputs, changed_inputs
 from .notices import collecting_warnings

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
 from .._formats.text_tables import read_text
 from .._version import __version__
 from .checksums import Inputs

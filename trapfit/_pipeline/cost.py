@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.settings import Settings
 from .._formats.size_limits import memory_bytes
 from .._observation.observation import Observation
 from .._results.text import counted
 from .._search.dataset import Dataset
 from .._search.detect import settings_from
-from .._settings import Settings
 
 START_S = 1.5
 EXACT_SLOWDOWN = 14

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats.spelling import is_ring, parse_number, stand_in_named
 
 _TRUE = ("true", "t", "yes", "y", "on", "1", "1.0")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
 from .worker_watch import NoWorkersError
 
 _GUARD = threading.Lock()

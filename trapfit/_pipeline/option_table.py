@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._settings import MODELS, SAMPLERS
+from .._base.settings import MODELS, SAMPLERS
 from .kinds import (
     ANGLES_OR_PATH,
     INDICES_OR_PATH,

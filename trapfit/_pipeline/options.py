@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats.spelling import is_ring, stand_in_named
 from .option_table import BUDGET, CIRCUMSTANCES, OPTIONS, RIVALS, Option
 

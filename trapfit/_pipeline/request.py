@@ -4,10 +4,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.settings import ReferenceGeometry, Settings, Uncertainties
 from .._observation.observation import Observation
 from .._output.exports import require_epoch
-from .._settings import ReferenceGeometry, Settings, Uncertainties
 from .checksums import Inputs, describe_inputs
 from .option_table import BUDGET, OBSERVATION, OPTIONS, REFERENCES, SEARCH
 from .options import Options, keywords, recorded

@@ -9,17 +9,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.locks import in_turn, locked
+from .._base.seeds import chosen_seed
+from .._base.types import Position
 from .._formats.entries import Location
 from .._formats.spelling import is_ring
-from .._locks import in_turn, locked
 from .._observation.observation import Observation
 from .._output.run_json import read_manifest
 from .._output.swap import MANIFEST, locate, refuse_to_replace
 from .._products import Disk, Fit, Run, Search
 from .._saved import read_search
-from .._seeds import chosen_seed
-from .._types import Position
 from .._version import __version__
 from .checkpoint import Checkpoint, discard
 from .checksums import contents, key_of

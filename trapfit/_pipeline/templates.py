@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._formats.columns import Column, text_columns
 from .._formats.spelling import words
 from .._formats.values import MICRONS_PER
-from .._types import Array
 
 _WAVELENGTH = {"wavelength", "wavelengths", "wave", "lambda", "wl"}
 _ERRORS = {"err", "error", "sigma"}

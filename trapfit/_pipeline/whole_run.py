@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
-from .._files import PathLike
+from .._base.errors import InputError
+from .._base.files import PathLike
+from .._base.settings import Uncertainties
 from .._observation.observation import Observation
 from .._products import Run
-from .._settings import Uncertainties
 from .checksums import describe_inputs
 from .options import read_options
 from .stages import Plan, carry_out, checked_disk, claimed, compute, disk_file

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._types import Array
+from .._base.types import Array
 from .fit import Chain
 from .flags import Flag
 from .frozen import Immutable

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from .._settings import Settings, Uncertainties
-from .._types import Array
+from .._base.settings import Settings, Uncertainties
+from .._base.types import Array
 from . import tables, text
 from .flags import Flag
 from .frozen import Immutable

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._settings import Settings
+from .._base.settings import Settings
 
 
 class FrozenMapping(Mapping[str, Any]):

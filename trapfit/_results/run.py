@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .disk import DiskRecord
 from .fit import FitRecord
 from .frozen import Immutable

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from .._settings import Settings
-from .._types import Array
+from .._base.settings import Settings
+from .._base.types import Array
 from . import text
 from .frozen import Immutable
 from .sky import position_angle

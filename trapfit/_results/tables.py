@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .text import PEAK_COUNTS
 
 if TYPE_CHECKING:

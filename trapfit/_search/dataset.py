@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.settings import Settings
+from .._base.threads import in_threads, thread_count
+from .._base.types import Array
 from .._likelihood.psf_modes import PsfModes
 from .._likelihood.spatiotemporal import SpatiotemporalZone, halo_px
 from .._likelihood.temporal import TemporalZone
@@ -22,9 +25,6 @@ from .._model.forward import Track, psf_at
 from .._model.light import Light
 from .._observation.observation import Observation
 from .._results.search import SetAside, Source
-from .._settings import Settings
-from .._threads import in_threads, thread_count
-from .._types import Array
 from .layout import Layout
 from .shapes import Family
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, TrapfitWarning
+from .._base.errors import InputError, TrapfitWarning
+from .._base.settings import ReferenceGeometry, Settings
+from .._base.threads import single_threaded_blas
+from .._base.types import Array, Position
 from .._formats.values import listed
 from .._observation.observation import Observation
 from .._products import Search
 from .._results.search import Candidate, Field
-from .._settings import ReferenceGeometry, Settings
-from .._threads import single_threaded_blas
-from .._types import Array, Position
 from .dataset import Dataset, position_of
 from .limits import contrast_limits
 from .maps import Maps

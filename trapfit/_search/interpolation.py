@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from .._base.types import Array
 from .._likelihood.marginal import MatchedFilter, Noise
 from .._model.compilation import brief_kernel
 from .._model.forward import Track
-from .._types import Array
 from .shapes import Family
 
 # The centre and the four sides.

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.settings import Settings
+from .._base.types import Array
 from .._model.forward import radii
-from .._settings import Settings
-from .._types import Array
 
 ANNULUS_PX = 3  # as in Samland et al. 2021
 _TILE_GROWTH, _WIDE_BAND = 2.5, 0.3  # with the band, up to a wide one; it costs no depth

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import special
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._results.sky import position_angle
-from .._types import Array
 from .layout import Layout
 from .scale import ErrorScale
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
+from .._base.settings import Settings
+from .._base.threads import in_threads, single_threaded_blas
+from .._base.types import Array, Position
 from .._likelihood.zone import Zone, wander_px
 from .._model.exposures import Exposures
 from .._model.forward import Track, looks_alike, throughput
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
-from .._settings import Settings
-from .._threads import in_threads, single_threaded_blas
-from .._types import Array, Position
 from .dataset import Dataset
 from .maps import Maps
 from .response import measure_response

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from .._base.types import Array
 from .._likelihood.deviations import FAINTEST_NEIGHBOUR
 from .._results.search import Source
-from .._types import Array
 from .dataset import Dataset, position_of
 from .layout import Layout
 from .null_fits import NullFits

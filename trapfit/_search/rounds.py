@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import TrapfitWarning
-from .._types import Array
+from .._base.errors import TrapfitWarning
+from .._base.types import Array
 from . import peaks
 from .dataset import Dataset, position_of
 from .mapping import SCOUTING, maps_of, scouted_channels

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import Array
 from .._likelihood.linear_algebra import middle
-from .._types import Array
 from .layout import Layout, annulus_of
 from .maps import Maps
 

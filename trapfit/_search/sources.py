@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._base.threads import in_threads
+from .._base.types import Array
 from .._likelihood.deviations import FAINTEST_NEIGHBOUR
 from .._model.exposures import Exposures
 from .._results.search import Source
-from .._threads import in_threads
-from .._types import Array
 from .dataset import Dataset, position_of
 from .refit import Progress, beneath, refitted
 

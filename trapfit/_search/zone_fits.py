@@ -5,10 +5,10 @@ They are for unit throughput and lack the response, until they have been through
 
 import numpy as np
 
+from .._base.types import Array
 from .._likelihood.marginal import Noise
 from .._model.forward import Track
 from .._model.rings import correlate_ring
-from .._types import Array
 from .interpolation import information, of_other_spectra
 from .shapes import Family
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array, Position
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .dust import Ring
 from .geometry import Planet, parallactic_angles
 

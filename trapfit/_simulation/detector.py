@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 BACKGROUND = 100.0  # electrons a pixel and frame; its mean is subtracted
 READ_NOISE = 5.0

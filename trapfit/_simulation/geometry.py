@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 from .dust import Ring
 from .spectrograph import Spectrograph
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 
 DIAMETER_M = 8.2
 OBSCURATION = 0.14

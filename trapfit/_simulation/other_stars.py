@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array, Position
+from .._base.types import Array, Position
 from .geometry import Planet
 from .render import Renderer
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .detector import add_noise
 from .dust import blurred
 from .geometry import Scene

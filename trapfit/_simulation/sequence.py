@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.seeds import chosen_seed
+from .._base.types import Array, Position
 from .._formats.size_limits import require_memory
-from .._seeds import chosen_seed
-from .._types import Array, Position
 from . import arguments
 from .detector import spoil_pixels
 from .geometry import Scene, drifting_centers

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._files import PathLike
+from .._base.files import PathLike
+from .._base.types import Array, Position
 from .._observation.observation import Observation
-from .._types import Array, Position
 from .dust import Ring
 from .geometry import Planet
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .optics import Pupil
 
 DURATION_MIN = 60.0  # of every sequence: more frames are shorter frames

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .speckles import JITTER_LAMBDA_OVER_D, Wander, memory
 
 AO_HALO_CONTRAST = 1.2e-4

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .._seeds import chosen_seed
-from .._types import Array
+from .._base.errors import InputError
+from .._base.seeds import chosen_seed
+from .._base.types import Array
 from . import arguments
 from .sequence import MAS_PER_RADIAN, simulate
 from .simulation import Simulation

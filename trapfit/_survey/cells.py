@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._formats.text_tables import read_rows, read_text
 from .._pipeline.option_table import OPTIONS
 from .._pipeline.options import normal_key

@@ -7,9 +7,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._errors import InputError
-from .._files import PathLike
-from .._locks import locked
+from .._base.errors import InputError
+from .._base.files import PathLike
+from .._base.locks import locked
 from .._pipeline.cluster import connected
 from .._pipeline.options import Options, read_options
 from . import overview

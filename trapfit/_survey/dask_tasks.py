@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import KilledWorker, worker_client
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._pipeline.cluster import as_task, mapper_for
 from .._pipeline.notices import reason_for
 from .._pipeline.worker_watch import NoWorkersError, WorkerWatch

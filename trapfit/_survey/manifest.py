@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.seeds import target_seed
 from .._formats.entries import Location
 from .._formats.spelling import is_missing
 from .._pipeline.option_table import CIRCUMSTANCES, OPTIONS
 from .._pipeline.options import Options, layered, normal_key, paths_in, read_value, suggestion
 from .._pipeline.request import check_settings
-from .._seeds import target_seed
 from .cells import read_cells
 
 COLUMNS = [key for key, option in OPTIONS.items() if "survey" in option.commands and key not in CIRCUMSTANCES]

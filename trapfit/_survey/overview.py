@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._errors import InputError
-from .._files import replace_text
+from .._base.errors import InputError
+from .._base.files import replace_text
 from .._output.ecsv import write_ecsv
 from .._output.encoding import FORMAT_VERSION
 from .._output.swap import MANIFEST

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._base.types import Array
 from .._output.result_columns import companion_columns
 from .._results import tables, text
-from .._types import Array
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.locks import locked
 from .._formats.entries import Location
-from .._locks import locked
 from .._output import summaries
 from .._output.result_columns import companion_columns, limit_columns
 from .._output.run_json import read_manifest

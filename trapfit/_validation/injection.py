@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from .._base.threads import in_threads
+from .._base.types import Array
 from .._inference.characterize import characterize_all
 from .._likelihood.zone import Zone
 from .._model.forward import add_planet, throughput
@@ -18,8 +20,6 @@ from .._search.dataset import Dataset, position_of
 from .._search.detect import detect, nulls_name
 from .._search.maps import Maps
 from .._search.rounds import nulls_of
-from .._threads import in_threads
-from .._types import Array
 
 _AT_ONCE = 3
 _APART_FWHM = 4.0

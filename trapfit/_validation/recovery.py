@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._base.types import Array
 from .._search.layout import annulus_of
-from .._types import Array
 
 DETECTION_SNR = 5.0
 _CONTRAST_STEPS = 60

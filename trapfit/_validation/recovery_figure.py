@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._base.types import Array
 from .._output.figures import canvas
 from .._output.summaries import contrast_name
 from .._results.search import SearchRecord
-from .._types import Array
 from . import recovery
 
 _STYLES = ((canvas.BLUE, "-"), (canvas.VERMILION, "--"), ("black", ":"))

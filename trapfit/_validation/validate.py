@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.seeds import chosen_seed
+from .._base.threads import single_threaded_blas
 from .._observation.observation import Observation
 from .._search.dataset import Dataset
 from .._search.detect import detect
-from .._seeds import chosen_seed
-from .._threads import single_threaded_blas
 from .injection import at_each_position, through_everything
 from .validation import Validation
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
-from .._files import PathLike, atomic_write, replace_text
+from .._base.errors import InputError
+from .._base.files import PathLike, atomic_write, replace_text
+from .._base.types import Array
 from .._output.ecsv import write_ecsv
 from .._output.summaries import unit_notes
 from .._products import Search
 from .._results import tables, text
 from .._results.frozen import Immutable
 from .._saved import read_result
-from .._types import Array
 from . import recovery
 
 if TYPE_CHECKING:

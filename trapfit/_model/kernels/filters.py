@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._types import Array
+from ..._base.types import Array
 from ..compilation import kernel
 from .taps import LANES, TAPS, add_tap, add_taps, spline_weights
 

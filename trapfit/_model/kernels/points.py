@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba import float32, float64, int32, int64
 
-from ..._types import Array
+from ..._base.types import Array
 from ..compilation import brief_kernel, kernel_part, late_kernel
 from .taps import LANES, TAPS, add_taps, spline_weights
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import float64
 
-from ..._types import Array
+from ..._base.types import Array
 from ..compilation import kernel_part, late_kernel
 
 NODES = 10  # on each axis; they interpolate the log likelihood to 0.2% of its peak

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.text import Text
 
+from ..._base.silence import silenced
 from ..._results.text import PEAK_COUNTS, printable
-from ..._silence import silenced
 
 # Blue and vermilion stay apart in grey and under colour blindness.
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#555555"

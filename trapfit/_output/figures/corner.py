@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..._errors import InputError
+from ..._base.errors import InputError
+from ..._base.types import Array
 from ..._results import text
 from ..._results.fit import FitRecord
 from ..._results.sky import median_and_error, with_sky_coordinates
-from ..._types import Array
 from .. import summaries
 from . import canvas
 

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
+from ..._base.types import Array
 from ..._results.disk import DiskRecord
-from ..._types import Array
 from .. import disk_text
 from . import canvas
 from .corner import add_legend, corner_figure

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..._errors import InputError
+from ..._base.errors import InputError
 from ..._results.fit import FitRecord, Spectrum
 from . import canvas
 from .canvas import BLUE, GREY

@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from ..._types import Array, Position
+from ..._base.types import Array, Position
 from .canvas import HALO, without_tex
 
 CROWD = 24  # more labels would hide the figure, so then only the first few marks get one

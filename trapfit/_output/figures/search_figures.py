@@ -14,11 +14,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..._errors import InputError
+from ..._base.errors import InputError
+from ..._base.types import Array, Position
 from ..._results.fit import FitRecord
 from ..._results.search import Candidate, SearchRecord
 from ..._results.sky import magnitudes
-from ..._types import Array, Position
 from ..summaries import sector
 from . import canvas
 from .canvas import BLUE, GREY, HALO, VERMILION

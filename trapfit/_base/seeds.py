@@ -5,7 +5,7 @@ import secrets
 from numbers import Integral
 from typing import Any
 
-from ._errors import InputError
+from .errors import InputError
 
 
 def chosen_seed(seed: Any = None) -> int:

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
-from ._threads import single_threaded_blas, thread_count
+from .threads import single_threaded_blas, thread_count
 
 Runner = Callable[[Callable[[], Any]], Any]
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ._errors import InputError, TrapfitWarning
+from .errors import InputError, TrapfitWarning
 
 LOCK_FILE = ".trapfit-lock"
 # How a lock that is held fails. File systems without locks have many errors: 524 on Crays, 45 on macOS.

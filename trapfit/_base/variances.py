@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ._lapack import inverse_cholesky
-from ._types import Array
+from .lapack import inverse_cholesky
+from .types import Array
 
 
 @dataclass(frozen=True, eq=False)

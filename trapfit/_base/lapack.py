@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_lapack
 
-from ._types import Array
+from .types import Array
 
 _LARGEST_BLOCK = 128  # OpenBLAS inverts a larger triangle at a fraction of the rate of its products
 

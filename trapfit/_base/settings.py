@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ._errors import InputError
+from .errors import InputError
 
 MODELS = ("spatiotemporal", "temporal")
 SAMPLERS = ("both", "emcee", "dynesty")

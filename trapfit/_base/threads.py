@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from ._errors import InputError
+from .errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
