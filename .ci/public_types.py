@@ -20,10 +20,11 @@ with tempfile.TemporaryDirectory() as folder:
 said = {script[int(line) - 1]: words for line, words in re.findall(r"user\.py:(\d+): (.*)", report)}
 
 # To mypy, a function and a class are both a `def`.
+known = r'note: Revealed type is "(def |Overload|types.ModuleType)'
 faults = [
     f"mypy does not know the type of trapfit.{name}."
     for name in names
-    if not re.match(r'note: Revealed type is "(def |Overload)', said.get(f"reveal_type(trapfit.{name})", ""))
+    if not re.match(known, said.get(f"reveal_type(trapfit.{name})", ""))
 ]
 faults += [
     f"mypy does not take fit.{name} for a {kind}."

@@ -57,6 +57,9 @@ def reference_entries():
             # A result's numbers are those of the record that it extends.
             inherits = dataclasses.is_dataclass(getattr(member, "__base__", None))
             yield f".. {directive}:: {member.__name__}" + "\n   :inherited-members:" * inherits
+    for package in filter(inspect.ismodule, public):
+        yield f"{package.__name__}\n{'-' * len(package.__name__)}"
+        yield f".. automodule:: {package.__name__}\n   :imported-members:"
 
 
 def example_entries():

@@ -36,8 +36,8 @@ LAYERS = """
     __init__ __main__
 """
 RANKS = {name: rank for rank, line in enumerate(LAYERS.splitlines()) for name in line.split()}
-# They import by name, for a fast start: the public names, and the module of a command.
-MAY_USE_IMPORTLIB = {"trapfit.__init__", "trapfit._cli.main"}
+# It imports the module of a command by name, for a fast start.
+MAY_USE_IMPORTLIB = {"trapfit._cli.main"}
 
 
 def imports_of(module, source, modules):

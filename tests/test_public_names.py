@@ -14,7 +14,8 @@ def test_every_listed_name_loads():
     exec("from trapfit import *", everything)
     assert {"__version__", "detect", "Observation"} <= everything.keys()
     assert dir(trapfit) == sorted(everything.keys() - {"__builtins__"})
-    assert all(everything[name].__name__ == name for name in dir(trapfit) if name != "__version__")
+    for name in set(dir(trapfit)) - {"__version__"}:
+        assert everything[name].__name__ in (name, f"trapfit.{name}")
 
 
 def test_no_public_function_has_a_private_parameter():
@@ -26,11 +27,11 @@ def test_no_public_function_has_a_private_parameter():
 
 
 def test_a_misspelt_name_is_refused():
-    with pytest.raises(AttributeError, match="no attribute 'detcet'"):
+    with pytest.raises(AttributeError, match="attribute detcet"):
         trapfit.detcet  # noqa: B018
 
 
 def test_importing_and_listing_the_names_load_none_of_them():
     script = "import sys, trapfit; dir(trapfit); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert [name for name in loaded if name.startswith(("trapfit.", "numpy"))] == ["trapfit._version"]
+    assert [name for name in loaded if name.startswith(("trapfit.", "numpy"))] == []
