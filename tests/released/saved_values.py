@@ -18,6 +18,8 @@ def describe_values(value, place="result"):
         names = {*dir(value)} - {"description"}  # a flag's wording is the code's, not the folder's
         public = {f".{name}": getattr(value, name) for name in sorted(names) if not name.startswith("_")}
         parts = {name: part for name, part in public.items() if not callable(part)}
+        if hasattr(value, "orbit_samples"):
+            parts |= {f".orbit_samples({id})": value.orbit_samples(id) for id in value.orbits["id"]}
     elif isinstance(value, Mapping):
         parts = {f"[{key}]": part for key, part in value.items()}
     elif isinstance(value, tuple | list):

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from astropy.table import Table
-from pinned import read_pin
+from pinned import HERE, RELEASES, checksums, is_in_changelog, read_pin, results_of
 from saved_values import describe_values
 
 import trapfit
@@ -16,6 +16,8 @@ from trapfit._cli.main import main
 def assert_holds(result, pinned):
     today = describe_values(result)
     for place, value in pinned.items():
+        if place not in today and is_in_changelog(place):
+            continue
         if isinstance(value, float | list):
             value = pytest.approx(value, rel=1e-9, abs=0, nan_ok=True)
         assert today[place] == value, place
@@ -26,12 +28,42 @@ def assert_is_drawn(figure):
     assert any(axes.has_data() for axes in figure.axes)
 
 
-@pytest.mark.parametrize("name", ["run", "validation"])
-def test_every_value_loads_and_survives_saving_again(release, name, tmp_path):
-    result, pinned = trapfit.load(release / name), read_pin(release, f"{name}_values")
+def test_the_pinned_files_are_as_they_were_written(release):
+    assert checksums(release) == read_pin(release, "checksums")
+
+
+def test_no_release_has_lost_its_pin():
+    assert {"0.1.0", "0.2.0"} <= {release.name for release in RELEASES}
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [folder for release in RELEASES for folder in results_of(release)],
+    ids=lambda folder: folder.relative_to(HERE).as_posix(),
+)
+def test_every_value_loads_and_survives_saving_again(folder, tmp_path):
+    result = trapfit.load(folder)
+    pinned = read_pin(folder.parent, f"{folder.name}_values")
     assert_holds(result, pinned)
-    result.save(tmp_path, **({"figures": False} if name == "run" else {}))
+    result.save(tmp_path, **({} if folder.name == "validation" else {"figures": False}))
     assert_holds(trapfit.load(tmp_path), pinned)
+
+
+@pytest.mark.parametrize(
+    ("name", "figures", "words"),
+    [
+        ("disk", 7, ["The disk (ring) is detected", "It is extended", "8 frames of reference stars"]),
+        ("search", 3, ["Negative sources", "contrasts are peak counts", "2 whole pixels"]),
+        ("epochs", 7, ["1 bound, 1 undecided, 1 background", "It passes through source 2"]),
+    ],
+)
+def test_a_result_gives_its_summary_and_its_report(name, figures, words, tmp_path):
+    result = trapfit.load(HERE / "0.2.0" / name)
+    result.save(tmp_path, figures=True)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<img") == len(list(tmp_path.rglob("*.png"))) == figures
+    for text in (page, " ".join(result.summary().split())):
+        assert [phrase for phrase in words if phrase not in text] == []
 
 
 def test_a_candidates_folder_loads_alone(release):
