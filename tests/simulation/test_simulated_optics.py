@@ -5,9 +5,8 @@ import pytest
 from scipy import ndimage, optimize, special
 
 from trapfit import simulate
-from trapfit._simulation.optics import FWHM_LAMBDA_OVER_D, OBSCURATION, Camera, Pupil
-from trapfit._simulation.speckles import Wander, memory
-from trapfit._simulation.weather import Weather
+from trapfit._simulation.optics import FWHM_LAMBDA_OVER_D, OBSCURATION, Pupil
+from trapfit._simulation.speckles import Wander, draw_weather, halos
 
 NOISELESS = 1e16
 
@@ -25,6 +24,12 @@ def likeness(first, second, where):
     return np.corrcoef(first[where], second[where])[0, 1]
 
 
+def imaged(pupil, field, x, y):
+    """On 61 pixels, four to a lambda/D."""
+    pixels = np.arange(61)[None]
+    return pupil.image(field, (pixels - x) / 4, (pixels - y) / 4)[0]
+
+
 def width_along_x(psf):
     middle = len(psf) // 2
 
@@ -36,7 +41,7 @@ def width_along_x(psf):
 
 def test_a_flat_wavefront_gives_the_obscured_airy_pattern():
     pupil = Pupil(20)
-    image = Camera(pupil, 61, 4.0, (1, 1)).image(pupil.aperture, np.array([[30.3, 29.6]]))[0]
+    image = imaged(pupil, pupil.aperture, 30.3, 29.6)
     y, x = np.indices(image.shape)
     v = np.pi * np.hypot(x - 30.3, y - 29.6) / 4
     airy = (2 * (special.j1(v) - OBSCURATION * special.j1(OBSCURATION * v)) / v / (1 - OBSCURATION**2)) ** 2
@@ -45,10 +50,9 @@ def test_a_flat_wavefront_gives_the_obscured_airy_pattern():
 
 def test_the_coronagraph_removes_a_flat_wavefront_and_turns_a_ripple_into_two_speckles():
     pupil = Pupil(20)
-    camera, center = Camera(pupil, 61, 4.0, (1, 1)), np.array([[30.0, 30.0]])
     ripple = 0.2 * np.cos(2 * np.pi * 6 * pupil.x)[None]
-    assert camera.image(pupil.occulted(0 * ripple, 0 * ripple), center).max() < 2e-3
-    image = camera.image(pupil.occulted(ripple, 0 * ripple), center)[0]
+    assert imaged(pupil, pupil.occulted(0 * ripple, 0 * ripple), 30, 30).max() < 2e-3
+    image = imaged(pupil, pupil.occulted(ripple, 0 * ripple), 30, 30)
     assert image[30, [6, 54]] == pytest.approx((0.2 / 2) ** 2, rel=0.03)
 
 
@@ -94,7 +98,7 @@ def test_speckles_change_on_every_time_scale_and_part_of_them_never():
 
 def test_a_wander_has_its_lifetime_however_it_is_batched():
     def wander():
-        return Wander(np.random.default_rng(0), (400,), memory(3.0, n_frames=200))  # ten frames
+        return Wander(3.0, 200, np.random.default_rng(0), 400)  # ten frames
 
     whole, batched = wander().advance(200), wander()
     np.testing.assert_array_equal(whole, np.concatenate([batched.advance(n) for n in (1, 70, 129)]))
@@ -103,12 +107,12 @@ def test_a_wander_has_its_lifetime_however_it_is_batched():
 
 
 def test_the_halo_stretches_along_a_wind_that_varies():
-    weather = Weather.draw(50, np.random.default_rng(4))
+    weather = draw_weather(50, np.random.default_rng(4))
     axis = np.tile(np.linspace(-8, 8, 33), (50, 1))
     offsets = axis[0] + 1j * axis[0][:, None]
-    quadrupole = (weather.halo(slice(None), axis, axis) * offsets**2 * (abs(offsets) < 8)).sum(axis=(1, 2))
-    assert np.abs(np.angle(quadrupole * np.exp(-2j * weather.wind_direction_rad))).max() < 0.05
-    assert weather.wind_direction_rad.std() > 0.05
+    quadrupole = (halos(weather, axis, axis) * offsets**2 * (abs(offsets) < 8)).sum(axis=(1, 2))
+    assert np.abs(np.angle(quadrupole * np.exp(-2j * weather["direction"]))).max() < 0.05
+    assert weather["direction"].std() > 0.05
     assert np.log(abs(quadrupole)).std() > 0.15
 
 

@@ -41,12 +41,12 @@ def contents(folder):
         ({"angles_deg": [0, np.inf]}, "angles_deg"),
         ({"angles_deg": "angles.fits"}, "angles_deg"),
         ({"wavelengths_um": [1600, 1700]}, "microns"),
-        ({"anamorphism": 1.006}, "two factors"),
+        ({"anamorphism": 1.006}, "anamorphism must be 2 numbers"),
         ({"planets": (10, 5, 1e-4)}, r"list of \(x, y, contrast\)"),
         ({"planets": [(10, 5)]}, r"list of \(x, y, contrast\)"),
         ({"planets": [(450, 0, 1e-4)]}, "in pixels"),
         ({"planets": [(10, 5, 8)]}, "not a magnitude"),
-        ({"planets": [(10, 5, [1e-4, 2e-4])]}, "2 contrasts for 1"),
+        ({"planets": [(10, 5, [1e-4, 2e-4])]}, "contrast.*must be 1 number, not 2"),
     ],
 )
 def test_a_bad_argument_is_named(options, message):

@@ -21,15 +21,18 @@ class Ring(NamedTuple):
 
     def grains(self, spacing_px: float) -> tuple[Array, Array]:
         """Sky offsets x + iy at most this far apart, and their contrasts."""
-        steps = np.linspace(-3.5, 3.5, 2 * int(3.5 * max(self.width_px / spacing_px, 1)) + 3)[:, None]
+        across = 2 * int(3.5 * max(self.width_px / spacing_px, 1)) + 3
+        steps = np.linspace(-3.5, 3.5, across)[:, None]
         radii = np.maximum(self.radius_px + self.width_px * steps, 0)
-        around = np.linspace(0, 2 * np.pi, int(2 * np.pi * radii.max() / spacing_px) + 100, endpoint=False)
-        tilt, g = np.radians(self.inclination_deg), self.forward_scattering
-        light = radii * np.exp(-(steps**2) / 2) / (1 + g**2 - 2 * g * np.sin(tilt) * np.sin(around)) ** 1.5
+        count = int(2 * np.pi * radii.max() / spacing_px) + 100
+        around = np.linspace(0, 2 * np.pi, count, endpoint=False)
+        tilt = np.radians(self.inclination_deg)
+        g = self.forward_scattering
+        light = radii * np.exp(-(steps**2) / 2)
+        light = light / (1 + g**2 - 2 * g * np.sin(tilt) * np.sin(around)) ** 1.5
         places = radii * (1j * np.cos(around) - np.cos(tilt) * np.sin(around))
-        return (
-            places * np.exp(1j * np.radians(self.pa_deg))
-        ).ravel(), self.brightness * light.ravel() / light.sum()
+        places = places * np.exp(1j * np.radians(self.pa_deg))
+        return places.ravel(), self.brightness * light.ravel() / light.sum()
 
 
 def blurred(positions: Array, contrasts: Array, psf: Array, size: int) -> Array:
@@ -39,4 +42,5 @@ def blurred(positions: Array, contrasts: Array, psf: Array, size: int) -> Array:
     across = phasor(np.outer(positions[:, 0], waves[: side // 2 + 1]))
     down = phasor(np.outer(waves, positions[:, 1])) * contrasts.astype(np.float32)
     centred = np.roll(np.pad(psf, (0, side - len(psf))), -(len(psf) // 2), (0, 1))
-    return np.maximum(fft.irfft2(down @ across * fft.rfft2(centred), (side, side))[:size, :size], 0)
+    image = fft.irfft2(down @ across * fft.rfft2(centred), (side, side))
+    return np.maximum(image[:size, :size], 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array, Position
+from .._base.types import Array
 
 DIAMETER_M = 8.2
 OBSCURATION = 0.14
@@ -16,7 +16,8 @@ def phasor(phase: Array) -> Array:
     """``exp(i phase)`` in single precision, several times faster than the complex exponential."""
     phase = phase.astype(np.float32, copy=False)
     result = np.empty(phase.shape, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
+    result.real = np.cos(phase)
+    result.imag = np.sin(phase)
     return result
 
 
@@ -29,10 +30,9 @@ class Pupil:
         self.axis = ((np.arange(self.size) - (self.size - 1) / 2) / self.size).astype(np.float32)
         self.x, self.y = np.meshgrid(self.axis, self.axis)
         radius = np.hypot(self.x, self.y)
-        self.aperture = self._disk(radius, 0.5) - self._disk(radius, OBSCURATION / 2)
-
-    def _disk(self, radius: Array, edge: float) -> Array:
-        return np.clip((edge - radius) * self.size + 0.5, 0, 1)
+        mirror = np.clip((0.5 - radius) * self.size + 0.5, 0, 1)
+        shadow = np.clip((OBSCURATION / 2 - radius) * self.size + 0.5, 0, 1)
+        self.aperture = mirror - shadow
 
     def unocculted(self, wavelength_ratio: float) -> Array:
         """The field of a source that misses the mask.
@@ -50,26 +50,9 @@ class Pupil:
         flat_part = np.average(field, axis=(1, 2), weights=self.aperture, keepdims=True)
         return self.aperture * (field - (1 - CORONAGRAPH_LEAK) * flat_part)
 
-
-class Camera:
-    """Images pupil fields at one wavelength by matrix Fourier transforms."""
-
-    def __init__(self, pupil: Pupil, size: int, lambda_over_d_px: float, anamorphism: Position) -> None:
-        self.pupil = pupil
-        self.size = size
-        self.scale_px = lambda_over_d_px * np.asarray(anamorphism)
-        # The share of a flat wavefront's light that its central pixel would get (Parseval).
-        self.peak = float(np.pi / 4 * (1 - OBSCURATION**2) / self.scale_px.prod())
-
-    def offsets(self, positions: Array) -> tuple[Array, Array]:
-        """The columns' and the rows' offsets (frame, size) from `positions` (frame, 2), in lambda/D."""
-        offsets = (np.arange(self.size) - positions[..., None]) / self.scale_px[:, None]
-        return offsets[:, 0].astype(np.float32), offsets[:, 1].astype(np.float32)
-
-    def image(self, field: Array, positions: Array) -> Array:
-        """Intensity (frame, y, x), relative to a flat wavefront's peak, of a source at `positions`."""
-        along_x, along_y = (
-            phasor(-2 * np.pi * offset[..., None] * self.pupil.axis) for offset in self.offsets(positions)
-        )
-        focal = along_y @ (field / self.pupil.aperture.sum()) @ along_x.transpose(0, 2, 1)
+    def image(self, field: Array, x: Array, y: Array) -> Array:
+        """Intensity (frame, y, x) over a flat wavefront's peak, at offsets (frame, size) in lambda/D."""
+        along_x = phasor(-2 * np.pi * x[..., None] * self.axis)
+        along_y = phasor(-2 * np.pi * y[..., None] * self.axis)
+        focal = along_y @ (field / self.aperture.sum()) @ along_x.transpose(0, 2, 1)
         return focal.real**2 + focal.imag**2

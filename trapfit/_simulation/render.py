@@ -1,116 +1,86 @@
-"""Turn a scene into frames, a few at a time so that the work stays in the cache."""
+"""From a scene to what a detector records, of the target and of reference stars."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from .._base.types import Array
-from .detector import add_noise
-from .dust import blurred
-from .geometry import Scene
-from .optics import FWHM_LAMBDA_OVER_D, Camera, Pupil
-from .speckles import AMPLITUDE_TO_PHASE, Screens, jitter
-from .weather import Weather
+from .scene import Scene
+from .speckles import Wander, draw_weather, next_screens, ripples
 
-BATCH_PIXELS = 2**17
-PSF_RADIUS_FWHM = 8
-SMEAR_STEP_FWHM = 0.1
+BATCH_PIXELS = 2**17  # so that the work stays in the cache
+BACKGROUND = 100.0  # electrons a pixel and frame; its mean is subtracted
+READ_NOISE = 5.0
+HOT_LEVEL = 3000.0
 
 
-class Renderer:
-    """Renders one scene once: the speckles move on with every batch."""
+def expose(
+    scene: Scene,
+    cube: Array,
+    variance: Array,
+    rng: np.random.Generator,
+    earlier: list[Wander] | None = None,
+    likeness: float = 0.0,
+) -> list[Wander]:
+    """Fill both arrays (wavelength, frame, y, x), and return the wavefront as the last frame left it.
 
-    def __init__(self, scene: Scene, rng: np.random.Generator) -> None:
-        self.scene = scene
-        self.lambda_over_d_px = scene.fwhm_px / FWHM_LAMBDA_OVER_D
-        self.pupil = Pupil(scene.size / self.lambda_over_d_px)
-        weather, common, chromatic, noise = rng.spawn(4)
-        self.weather = Weather.draw(len(scene.angles_deg), weather)
-        self.screens = Screens(self.pupil, len(scene.angles_deg), scene.speckle_strength, common)
-        self.chromatic_screens = Screens(self.pupil, len(scene.angles_deg), scene.speckle_strength, chromatic)
-        self.noise = noise.spawn(len(scene.wavelength_ratios))
-        self.ratios = (scene.wavelength_ratios * scene.spectrograph.stretches).tolist()
+    The first wavefront correlates by `likeness` with such an `earlier` one.
+    """
+    n_channels, n_frames = cube.shape[:2]
+    weather = draw_weather(n_frames, rng.spawn(1)[0])
+    common = ripples(scene.pupil, n_frames, rng.spawn(1)[0])
+    chromatic = ripples(scene.pupil, n_frames, rng.spawn(1)[0])
+    noises = rng.spawn(1)[0].spawn(n_channels)
+    for own, theirs in zip(common + chromatic, earlier or [], strict=False):
+        own.resemble(theirs, likeness)
+    batch = max(1, BATCH_PIXELS // scene.size**2)
+    shared = scene.noise_correlation
+    strength = scene.speckle_strength
+    for start in range(0, n_frames, batch):
+        frames = slice(start, start + batch)
+        now = {name: series[frames] for name, series in weather.items()}
+        first = next_screens(scene.pupil, common, now["seeing"], strength)
+        second = np.zeros_like(first)
+        if n_channels > 1:
+            second = next_screens(scene.pupil, chromatic, now["seeing"], strength)
+        levels = scene.noise_levels[frames, None, None].astype(np.float32)
+        deviates: Array = np.zeros(0)
+        for channel, ratio in enumerate(scene.true_ratios):
+            turn = scene.chromaticity * float(np.log(ratio))
+            screens = float(np.cos(turn)) * first + float(np.sin(turn)) * second
+            counts = cube[channel, frames]
+            counts[:] = scene.electrons(frames, channel, screens, now)
+            # The background keeps Poisson noise close to Gaussian. Drawing it as such gives each pixel
+            # the same deviate whatever the scene, so that two simulations can be subtracted.
+            fresh = noises[channel].standard_normal(counts.shape, np.float32)
+            deviates = shared * deviates + (1 - shared**2) ** 0.5 * fresh if channel else fresh
+            variance[channel, frames] = (counts + (BACKGROUND + READ_NOISE**2)) * levels**2
+            counts += np.sqrt(variance[channel, frames]) * deviates
+    return common + chromatic
 
-    def psfs(self) -> Array:
-        """The unocculted star (wavelength, n, n), free of noise."""
-        ratios = self.scene.wavelength_ratios
-        radius = min(int(np.ceil(PSF_RADIUS_FWHM * self.scene.fwhm_px * ratios.max())), self.scene.size // 2)
-        psfs = []
-        for ratio, transmission in zip(self.ratios, self.scene.spectrograph.transmission, strict=True):
-            camera = self._camera(2 * radius + 1, ratio)
-            image = camera.image(self.pupil.unocculted(ratio), np.full((1, 2), radius))[0]
-            psfs.append(float(transmission) * self.scene.star_flux * camera.peak * image)
-        return np.array(psfs)
 
-    def fill(self, cube: Array, variance: Array) -> None:
-        """Write the frames and their variances, both (wavelength, frame, y, x)."""
-        batch = max(1, BATCH_PIXELS // self.scene.size**2)
-        for start in range(0, cube.shape[1], batch):
-            frames = slice(start, start + batch)
-            seeing = self.weather.seeing[frames]
-            common = self.screens.advance(seeing)
-            chromatic = self.chromatic_screens.advance(seeing) if len(cube) > 1 else 0
-            shared = self.scene.spectrograph.correlation
-            deviates: Array = np.zeros(0)
-            for channel, ratio in enumerate(self.ratios):
-                turn = self.scene.chromaticity * float(np.log(ratio))
-                screens = float(np.cos(turn)) * common + float(np.sin(turn)) * chromatic
-                cube[channel, frames] = self._expected(frames, channel, screens)
-                own = self.noise[channel].standard_normal(cube[channel, frames].shape, np.float32)
-                deviates = shared * deviates + (1 - shared**2) ** 0.5 * own if channel else own
-                levels = self.scene.noise_levels[frames]
-                variance[channel, frames] = add_noise(cube[channel, frames], levels, deviates)
+def reference_star(target: Scene, n_frames: int, offset_px: float, rng: np.random.Generator) -> Scene:
+    """The same instrument on a steady star with nothing beside it."""
+    center = target.size // 2 + offset_px * rng.standard_normal(2)
+    return replace(
+        target,
+        angles_deg=np.zeros(n_frames),
+        smear_deg=np.zeros(n_frames),
+        centers=np.tile(center, (n_frames, 1)),
+        amplitudes=np.ones(n_frames),
+        noise_levels=np.ones(n_frames),
+        planets=(),
+        ring=None,
+        star_flux=target.star_flux * 1.5 * rng.lognormal(0, 0.5),  # observers pick brighter stars
+    )
 
-    def _camera(self, size: int, ratio: float) -> Camera:
-        return Camera(self.pupil, size, self.lambda_over_d_px * ratio, self.scene.anamorphism)
 
-    def _expected(self, frames: slice, channel: int, screens: Array) -> Array:
-        ratio, faults = self.ratios[channel], self.scene.spectrograph
-        offset = faults.offsets_px[channel]
-        camera = self._camera(self.scene.size, ratio)
-        image = self._starlight(camera, frames, ratio, screens, self.scene.centers[frames] + offset)
-        field = self.pupil.unocculted(ratio)
-        for contrast, positions in self._planets(frames, channel) + self._spots(frames, ratio):
-            brightness = (contrast * self.scene.amplitudes[frames]).astype(np.float32)
-            image += brightness[:, None, None] * camera.image(field, positions + offset)
-        if self.scene.ring is not None:
-            image += self._ring(frames, ratio, offset)
-        gain = float(faults.transmission[channel]) * faults.flats[channel]
-        return self.scene.star_flux * camera.peak * image * gain
-
-    def _starlight(
-        self, camera: Camera, frames: slice, ratio: float, screens: Array, centers: Array
-    ) -> Array:
-        strength = self.scene.speckle_strength
-        tilt = jitter(self.pupil, strength**0.5 * self.weather.pointing_lambda_over_d[frames])
-        # A path difference is a smaller phase at a longer wavelength.
-        field = self.pupil.occulted((screens.real + tilt) / ratio, AMPLITUDE_TO_PHASE * screens.imag)
-        halo = self.weather.halo(frames, *camera.offsets(centers))
-        return camera.image(field, centers) + strength / ratio**2 * halo
-
-    def _planets(self, frames: slice, channel: int) -> list[tuple[float, Array]]:
-        """Contrasts and positions (frame, 2); a smeared planet is several fainter ones along its arc."""
-        scene, sources = self.scene, []
-        for x, y, contrast in scene.planets:
-            contrast = contrast[channel] if isinstance(contrast, tuple) else contrast
-            arc_px = np.hypot(x, y) * np.radians(scene.smear_deg.max())
-            steps = max(1, int(np.ceil(arc_px / (SMEAR_STEP_FWHM * scene.fwhm_px))))
-            for moment in (np.arange(steps) + 0.5) / steps - 0.5:
-                angles = scene.angles_deg[frames] + moment * scene.smear_deg[frames]
-                sources.append((contrast / steps, scene.on_detector(frames, x, y, angles)))
-        return sources
-
-    def _ring(self, frames: slice, ratio: float, offset: Array) -> Array:
-        """The ring (frame, y, x), at the middle of each exposure."""
-        scene, half = self.scene, self.scene.size // 2
-        assert scene.ring is not None
-        psf = self._camera(2 * half + 1, ratio).image(self.pupil.unocculted(ratio), np.full((1, 2), half))[0]
-        places, contrasts = scene.ring.grains(scene.fwhm_px / 2)
-        images = []
-        for k in range(*frames.indices(len(scene.angles_deg))):
-            positions = scene.on_detector(slice(k, k + 1), places.real, places.imag, scene.angles_deg[k])
-            images.append(blurred(positions + offset, scene.amplitudes[k] * contrasts, psf, scene.size))
-        return np.array(images)
-
-    def _spots(self, frames: slice, ratio: float) -> list[tuple[float, Array]]:
-        scene = self.scene
-        offsets = scene.spot_offsets(ratio) if scene.spot_contrast else ()
-        return [(scene.spot_contrast, scene.on_detector(frames, x, y, 0.0)) for x, y in offsets]
+def spoil_pixels(cube: Array, share: float, rng: np.random.Generator) -> Array:
+    """Make some pixels of `cube` (..., y, x) dead or hot and flickering, and return their map (y, x)."""
+    size = cube.shape[-1]
+    chosen = rng.permutation(size * size)[: round(share * size * size)]
+    rows, columns = np.divmod(chosen, size)
+    levels = HOT_LEVEL * rng.lognormal(0, 0.7, len(chosen))
+    levels[1::2] = 0
+    cube[..., rows, columns] = levels * rng.lognormal(0, 0.3, (*cube.shape[:-2], len(chosen)))
+    return np.isin(np.arange(size * size), chosen).reshape(size, size)

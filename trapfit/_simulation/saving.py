@@ -31,7 +31,9 @@ def save(
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from error
     with staging as name:
         for stem, array in arrays.items():
-            header = fits.Header({"ORIGIN": ORIGIN} | ({"BUNIT": UNITS[stem]} if stem in UNITS else {}))
+            header = fits.Header({"ORIGIN": ORIGIN})
+            if stem in UNITS:
+                header["BUNIT"] = UNITS[stem]
             data = array.astype(np.uint8) if array.dtype == bool else array
             fits.writeto(Path(name, f"{stem}.fits"), data, header)
         Table(truth, meta=meta).write(Path(name, TRUTH))
@@ -54,15 +56,10 @@ def _files_to_replace(folder: Path, overwrite: bool) -> list[Path]:
     # Real data goes by the same names.
     for path in images:
         if not _is_simulated(path):
-            raise InputError(
-                f"{path} is not part of a simulation, and is never replaced. Choose another folder."
-            )
+            raise InputError(f"{path} is not part of a simulation. Choose another folder.")
     present = [folder / TRUTH, *images] if (folder / TRUTH).exists() else images
     if present and not overwrite:
-        raise InputError(
-            f"{folder} holds a simulation already. Choose another folder, or replace it with --overwrite"
-            " (overwrite=True)."
-        )
+        raise InputError(f"{folder} holds a simulation already. Choose another folder, or --overwrite it.")
     return present
 
 

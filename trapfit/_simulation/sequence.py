@@ -1,23 +1,21 @@
 """Simulate a coronagraphic sequence with known planets."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError
-from .._base.seeds import chosen_seed
 from .._base.types import Array, Position
 from .._formats.size_limits import require_memory
 from . import arguments
-from .detector import spoil_pixels
-from .geometry import Scene, drifting_centers
-from .optics import DIAMETER_M, FWHM_LAMBDA_OVER_D
-from .other_stars import OtherStars
-from .render import Renderer
+from .arguments import number, numbers, whole_number
+from .optics import DIAMETER_M, FWHM_LAMBDA_OVER_D, Pupil
+from .render import expose, reference_star, spoil_pixels
+from .scene import Scene
 from .simulation import Simulation
-from .spectrograph import Spectrograph
 
 DEFAULT_WAVELENGTH_UM = 1.6
 MAS_PER_RADIAN = float(np.degrees(1) * 3.6e6)
@@ -63,16 +61,15 @@ def simulate(
     n_frames, size : int
         The number of frames, and their side in pixels. The star is at ``size // 2``.
     rotation_deg : float
-        The last frame's angle less the first's. The field turns fastest at transit.
+        The last frame's angle less the first's.
     fwhm_px : float
         The PSF's width at the shortest wavelength; at least 2.1, which is Nyquist sampling.
     planets : list of (x, y, contrast)
         Sky offsets in pixels, north up and east left, and the flux ratio: one, or one a channel.
     wavelengths_um : (wavelength,) array, optional
-        With these the cube is (wavelength, frame, y, x); without, (frame, y, x).
+        With these the cube is (wavelength, frame, y, x).
     seed : int, optional
-        One seed gives the same speckles and noise whatever the planets and the options from
-        `drift_px` on. Without one, a seed is drawn and recorded.
+        Fixes the speckles and noise, whatever the planets and the options from `drift_px` on.
     angles_deg : (frame,) array, optional
         Explicit angles, in place of `n_frames` and `rotation_deg`.
     star_flux : float
@@ -96,8 +93,7 @@ def simulate(
     rolls_deg : (roll,) array, optional
         A space telescope's angles, in place of `rotation_deg`. They share the frames evenly.
     n_references, n_reference_stars : int
-        Frames of other stars, and how many stars share them. Each star has its own flux, background
-        and offset. With references, one frame of the target is enough.
+        Frames of other stars, and how many stars share them.
     reference_likeness : float
         The correlation, from 0 to 1, of each star's first wavefront with the target's last.
     reference_offset_px : float
@@ -107,83 +103,101 @@ def simulate(
     chromaticity : float
         The share of the wavefront's errors that is new for each unit of ln(wavelength).
     wavelength_error, channel_offset_px : float
-        How far the true wavelengths (0.01 is 1%), and the channels' centres on each axis, are from the
-        stated ones at the ends of the band. The observation is not told.
+        The errors of the stated wavelengths (0.01 is 1%) and of the channels' centres,
+        at the ends of the band. The observation is not told.
     channel_transmission : float or (wavelength,) array
-        The share of the light that reaches each channel; near zero in a telluric band.
+        The share of the light that reaches each channel.
     channel_correlation : float
         Of the photon and read noise in neighbouring channels.
     flat_error : float
         The rms error of the pixels' gains, which differs between channels.
     ring : (radius_px, width_px, inclination_deg, pa_deg, forward_scattering, brightness), optional
-        A flat ring of dust, as a list or by name. The width is a sigma, and the brightness a flux ratio.
+        A flat ring of dust, as a list or by name.
+        The width is a sigma, and the brightness a flux ratio.
 
     Returns
     -------
     Simulation
-        The cube, its side data and the truth.
     """
-    seed = chosen_seed() if seed is None else arguments.whole_number("seed", seed, 0)
-    size = arguments.whole_number("size", size, 16, 2048)
-    n_references = arguments.whole_number("n_references", n_references, 0, 10**6)
-    wavelengths = None if wavelengths_um is None else arguments.wavelengths(wavelengths_um)
-    several = wavelengths is not None and len(wavelengths) > 1
-    angles = arguments.angles(angles_deg, rolls_deg, n_frames, rotation_deg, n_references > 0 or several)
-    bands = np.array([DEFAULT_WAVELENGTH_UM]) if wavelengths is None else wavelengths
-    cube, variance = _allocate(len(bands), len(angles), size)
-    bad_pixel_share = arguments.number("bad_pixel_share", bad_pixel_share, 0, 0.5)
+    seed = arguments.seed(seed)
+    size = whole_number("size", size, 16, 2048)
+    fwhm_px = number("fwhm_px", fwhm_px, 2.1, size / 4)
+    bad_pixel_share = number("bad_pixel_share", bad_pixel_share, 0, 0.5)
+    bands = np.array([DEFAULT_WAVELENGTH_UM])
+    if wavelengths_um is not None:
+        bands = numbers("wavelengths_um, in microns,", wavelengths_um, 0.1, 100)
+    n_channels = len(bands)
+    ratios = bands / bands.min()
+    shares = numbers("channel_transmission", channel_transmission, 0, 1, 1, n_channels)
+    sx, sy = numbers("anamorphism", anamorphism, 0.8, 1.25, 2).tolist()
+    n_references = whole_number("n_references", n_references, 0, 10**6)
+    n_stars = whole_number("n_reference_stars", n_reference_stars, 1, n_references or np.inf)
+    likeness = number("reference_likeness", reference_likeness, 0, 1)
+    star_offset_px = number("reference_offset_px", reference_offset_px, 0, size / 16)
+    beside_reference = arguments.planets(reference_sources, n_channels, size)
+    if not n_references and (beside_reference or n_stars > 1):
+        raise InputError("Reference stars need frames. Give n_references (--reference-frames).")
+    one_will_do = n_references > 0 or n_channels > 1
+    angles = arguments.angles(angles_deg, rolls_deg, n_frames, rotation_deg, one_will_do)
+    n_frames = len(angles)
+    steps_deg = np.zeros(n_frames)
+    if rolls_deg is None and n_frames > 1:
+        steps_deg = np.gradient(np.unwrap(angles, period=360))
+    cube, variance = _allocate(n_channels, n_frames, size)
+    library, library_variance = _allocate(n_channels, n_references, size)
+
     light, drift, levels, defects, elsewhere, faults = np.random.default_rng(seed).spawn(6)
-    center = (float(size // 2), float(size // 2))
+    # Wavelengths and centres drift across the band, and scatter about that by a third as much.
+    errors = np.linspace(-1, 1, n_channels)[:, None] * faults.choice((-1, 1), 3)
+    errors += faults.normal(0, 1 / 3, (n_channels, 3))
+    errors -= errors.mean(axis=0)
+    stretches = 1 + number("wavelength_error", wavelength_error, 0, 0.1) * errors[:, 0]
+    flats = faults.standard_normal((n_channels, size, size), np.float32)
     scene = Scene(
         size=size,
-        fwhm_px=arguments.number("fwhm_px", fwhm_px, 2.1, size / 4),
-        wavelength_ratios=bands / bands.min(),
-        angles_deg=angles,
-        smear_deg=arguments.number("smearing", smearing, 0, 1) * _step_deg(angles) * (rolls_deg is None),
-        centers=drifting_centers(
-            center, len(angles), arguments.number("drift_px", drift_px, 0, size / 4), drift
-        ),
-        anamorphism=arguments.anamorphism(anamorphism),
-        amplitudes=np.linspace(1, 1 - arguments.number("fading", fading, 0, 1), len(angles)),
-        planets=arguments.planets(planets, len(bands), size),
+        fwhm_px=fwhm_px,
+        pupil=Pupil(size / (fwhm_px / FWHM_LAMBDA_OVER_D)),
+        anamorphism=(sx, sy),
+        star_flux=number("star_flux", star_flux, 1, 1e20),
+        speckle_strength=number("speckle_strength", speckle_strength, 0, 100),
+        spot_contrast=number("spot_contrast", spot_contrast, 0, 1),
+        planets=arguments.planets(planets, n_channels, size),
         ring=None if ring is None else arguments.ring(ring, size),
-        spot_contrast=arguments.number("spot_contrast", spot_contrast, 0, 1),
-        star_flux=arguments.number("star_flux", star_flux, 1, 1e20),
-        speckle_strength=arguments.number("speckle_strength", speckle_strength, 0, 100),
-        noise_levels=levels.lognormal(0, arguments.number("uneven_noise", uneven_noise, 0, 3), len(angles)),
-        chromaticity=arguments.number("chromaticity", chromaticity, 0, 10),
-        spectrograph=Spectrograph.drawn(
-            size,
-            arguments.shares("channel_transmission", channel_transmission, len(bands)),
-            arguments.number("wavelength_error", wavelength_error, 0, 0.1),
-            arguments.number("channel_offset_px", channel_offset_px, 0, size / 16),
-            arguments.number("flat_error", flat_error, 0, 0.1),
-            arguments.number("channel_correlation", channel_correlation, 0, 0.99),
-            faults,
-        ),
+        angles_deg=angles,
+        smear_deg=number("smearing", smearing, 0, 1) * np.abs(steps_deg),
+        centers=size // 2 + number("drift_px", drift_px, 0, size / 4) * _drift(n_frames, drift),
+        amplitudes=np.linspace(1, 1 - number("fading", fading, 0, 1), n_frames),
+        noise_levels=levels.lognormal(0, number("uneven_noise", uneven_noise, 0, 3), n_frames),
+        stated_ratios=ratios,
+        true_ratios=(ratios * stretches).tolist(),
+        offsets_px=number("channel_offset_px", channel_offset_px, 0, size / 16) * errors[:, 1:],
+        transmission=np.broadcast_to(shares, n_channels),
+        flats=1 + number("flat_error", flat_error, 0, 0.1) * flats,
+        chromaticity=number("chromaticity", chromaticity, 0, 10),
+        noise_correlation=number("channel_correlation", channel_correlation, 0, 0.99),
     )
-    others = OtherStars(
-        n_stars=arguments.whole_number("n_reference_stars", n_reference_stars, 1, n_references or np.inf),
-        likeness=arguments.number("reference_likeness", reference_likeness, 0, 1),
-        offset_px=arguments.number("reference_offset_px", reference_offset_px, 0, size / 16),
-        sources=arguments.planets(reference_sources, len(bands), size),
-    )
-    if not n_references and (others.sources or others.n_stars > 1):
-        raise InputError(
-            "Reference stars and their sources need frames. Give n_references (--reference-frames)."
-        )
-    library, library_variance = _allocate(len(bands), n_references, size)
-    renderer = Renderer(scene, light)
-    renderer.fill(cube, variance)
-    stars = others.fill(library, library_variance, renderer, center, elsewhere) if n_references else None
+    wavefront = expose(scene, cube, variance, light)
     bad_pixels = spoil_pixels(cube, bad_pixel_share, defects)
-    channels = 0 if wavelengths is None else slice(None)
-    spots = np.array([scene.spot_offsets(ratio) for ratio in renderer.ratios])
+    star_centers = []
+    if n_references:
+        for k, run in enumerate(np.array_split(np.arange(n_references), n_stars)):
+            (stream,) = elsewhere.spawn(1)
+            star = reference_star(scene, len(run), star_offset_px, stream)
+            if k == 0:
+                star = replace(star, planets=beside_reference)
+            own = slice(run[0], run[-1] + 1)
+            expose(star, library[:, own], library_variance[:, own], stream, wavefront, likeness)
+            library[:, own] += np.float32(stream.normal(0, 10))  # what the sky's subtraction leaves
+            star_centers.append(star.centers)
+
+    channels = 0 if wavelengths_um is None else slice(None)
+    spots = np.array([scene.spot_offsets(k) for k in range(n_channels)])
+    fwhm_mas = FWHM_LAMBDA_OVER_D * float(bands.min()) * 1e-6 / DIAMETER_M * MAS_PER_RADIAN
     return Simulation(
         cube=cube[channels],
         angles_deg=angles,
-        psf=renderer.psfs()[channels],
-        center=center,
+        psf=np.array([scene.psf(k) for k in range(n_channels)])[channels],
+        center=(float(size // 2), float(size // 2)),
         centers=scene.centers,
         amplitudes=scene.amplitudes,
         variance=variance[channels],
@@ -191,24 +205,24 @@ def simulate(
         anamorphism=scene.anamorphism,
         smear_deg=scene.smear_deg,
         spot_offsets=spots[channels] if scene.spot_contrast else None,
-        wavelengths_um=wavelengths,
-        fwhm_px=scene.fwhm_px,
-        pixel_scale_mas=_pixel_scale_mas(float(bands.min()), scene.fwhm_px),
+        wavelengths_um=None if wavelengths_um is None else bands,
+        fwhm_px=fwhm_px,
+        pixel_scale_mas=fwhm_mas / fwhm_px,
         planets=scene.planets,
         ring=scene.ring,
         seed=seed,
         references=library[channels] if n_references else None,
         reference_variance=library_variance[channels] if n_references else None,
-        reference_centers=stars,
+        reference_centers=np.concatenate(star_centers) if n_references else None,
     )
 
 
-def _step_deg(angles_deg: Array) -> Array:
-    return np.abs(np.gradient(np.unwrap(angles_deg, period=360))) if len(angles_deg) > 1 else np.zeros(1)
-
-
-def _pixel_scale_mas(wavelength_um: float, fwhm_px: float) -> float:
-    return FWHM_LAMBDA_OVER_D * wavelength_um * 1e-6 / DIAMETER_M * MAS_PER_RADIAN / fwhm_px
+def _drift(n_frames: int, rng: np.random.Generator) -> Array:
+    """A straight path (frame, 2) of unit length about zero, with a scatter of a tenth of it."""
+    direction = rng.uniform(0, 2 * np.pi)
+    path = np.outer(np.linspace(-0.5, 0.5, n_frames), (np.cos(direction), np.sin(direction)))
+    path += rng.normal(0, 0.1, path.shape)
+    return path - path.mean(axis=0)
 
 
 def _allocate(n_channels: int, n_frames: int, size: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from .._base.files import PathLike
 from .._base.types import Array, Position
 from .._observation.observation import Observation
 from .dust import Ring
-from .geometry import Planet
+from .scene import Planet
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -61,10 +61,10 @@ class Simulation:
     pixel_scale_mas: float
     planets: tuple[Planet, ...]
     seed: int
-    references: Array | None = None
-    reference_variance: Array | None = None
-    reference_centers: Array | None = None
-    ring: Ring | None = None
+    references: Array | None
+    reference_variance: Array | None
+    reference_centers: Array | None
+    ring: Ring | None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -82,14 +82,12 @@ class Simulation:
         Parameters
         ----------
         **overrides
-            Arguments of `Observation` to add or replace; None leaves one out, as in ``centers=None``.
+            Arguments of `Observation` to add or replace. None leaves one out.
             ``variance=True`` gives the true variances, which are otherwise left out.
             ``reference_centers=True`` does so for the reference stars' true positions.
         """
-        given: dict[str, Any] = {"cube": self.cube, "pixel_scale_mas": self.pixel_scale_mas}
-        given |= self._side_arrays()
-        if self.anamorphism != (1, 1):
-            given["anamorphism"] = self.anamorphism
+        given = self._arrays()
+        given.update(pixel_scale_mas=self.pixel_scale_mas, anamorphism=self.anamorphism)
         if "center" in overrides:
             given.pop("centers", None)
         given |= overrides
@@ -114,17 +112,36 @@ class Simulation:
         """
         from .saving import save  # This imports astropy.
 
-        arrays = {"cube": self.cube, **self._side_arrays(), "variance": self.variance}
-        if self.reference_variance is not None and self.reference_centers is not None:
-            arrays |= {
-                "reference_variance": self.reference_variance,
-                "reference_centers": self.reference_centers,
-            }
-        return save(arrays, *self._truth(), Path(folder), overwrite)
+        arrays = self._arrays()
+        for name in ("variance", "reference_variance", "reference_centers"):
+            if getattr(self, name) is not None:
+                arrays[name] = getattr(self, name)
+        x, y = np.reshape([planet[:2] for planet in self.planets], (-1, 2)).T
+        channels = self.cube.shape[:-3]
+        truth = {
+            "id": np.arange(1, len(x) + 1),
+            "x": x,
+            "y": y,
+            "separation_px": np.hypot(x, y),
+            "separation_mas": np.hypot(x, y) * self.pixel_scale_mas,
+            "pa_deg": np.degrees(np.arctan2(-x, y)) % 360,
+            "contrast": np.array([np.broadcast_to(planet.contrast, channels) for planet in self.planets]),
+        }
+        meta: dict[str, Any] = {
+            "seed": self.seed,
+            "center": list(self.center),
+            "pixel_scale_mas": self.pixel_scale_mas,
+            "fwhm_px": self.fwhm_px,
+            "anamorphism": list(self.anamorphism),
+        }
+        if self.ring is not None:
+            meta["ring"] = self.ring._asdict()
+        return save(arrays, truth, meta, Path(folder), overwrite)
 
-    def _side_arrays(self) -> dict[str, Array]:
+    def _arrays(self) -> dict[str, Any]:
         """The arrays that say something, by the names that `Observation` gives them."""
         arrays = {
+            "cube": self.cube,
             "angles": self.angles_deg,
             "psf": self.psf,
             "references": self.references,
@@ -135,26 +152,3 @@ class Simulation:
             "smear_deg": self.smear_deg if self.smear_deg.any() else None,
         }
         return {name: array for name, array in arrays.items() if array is not None}
-
-    def _truth(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The columns and the header of ``truth.ecsv``."""
-        planets, channels = self.planets, self.cube.shape[:-3]
-        x, y = np.reshape([planet[:2] for planet in planets], (-1, 2)).T
-        contrast = np.array([np.broadcast_to(planet.contrast, channels) for planet in planets])
-        columns = {
-            "id": np.arange(1, len(planets) + 1),
-            "x": x,
-            "y": y,
-            "separation_px": np.hypot(x, y),
-            "separation_mas": np.hypot(x, y) * self.pixel_scale_mas,
-            "pa_deg": np.degrees(np.arctan2(-x, y)) % 360,
-            "contrast": contrast,
-        }
-        meta = {
-            "seed": self.seed,
-            "center": list(self.center),
-            "pixel_scale_mas": self.pixel_scale_mas,
-            "fwhm_px": self.fwhm_px,
-            "anamorphism": list(self.anamorphism),
-        }
-        return columns, meta | ({"ring": self.ring._asdict()} if self.ring else {})

@@ -1,6 +1,4 @@
-"""Wavefront errors that evolve, frame after frame."""
-
-from dataclasses import dataclass
+"""Wavefront errors and weather that evolve, and the smooth halos that fast turbulence leaves."""
 
 import numpy as np
 
@@ -8,40 +6,22 @@ from .._base.types import Array
 from .optics import Pupil
 
 DURATION_MIN = 60.0  # of every sequence: more frames are shorter frames
-AMPLITUDE_TO_PHASE = 0.3
 JITTER_LAMBDA_OVER_D = 0.012  # rms on each axis
-
-
-@dataclass(frozen=True)
-class Layer:
-    """One family of speckles: its mean contrast at 3 lambda/D, and how that falls with separation."""
-
-    contrast: float
-    slope: float
-    lifetime_min: float | None  # None stands for one frame
-    follows_seeing: bool = False
-
-
-LAYERS = (
-    Layer(contrast=3e-4, slope=2.2, lifetime_min=np.inf),
-    Layer(contrast=5e-5, slope=2.8, lifetime_min=60.0),
-    Layer(contrast=1.5e-5, slope=3.2, lifetime_min=3.0),
-    Layer(contrast=5e-6, slope=3.2, lifetime_min=None, follows_seeing=True),
-)
-
-
-def memory(lifetime_min: float | None, n_frames: int) -> float:
-    """The correlation between consecutive frames of something with this lifetime."""
-    lifetime_frames = 1.0 if lifetime_min is None else lifetime_min / DURATION_MIN * n_frames
-    return float(np.exp(-1 / lifetime_frames))
+AO_HALO_CONTRAST = 1.2e-4
+CONTROL_RADIUS_LAMBDA_OVER_D = 20.0
+WIND_HALO_CONTRAST = 3e-4
+# Families of speckles: the contrast at 3 lambda/D, its slope with separation, and the lifetime in minutes.
+# The last lives for one frame, and follows the seeing.
+SPECKLES = ((3e-4, 2.2, np.inf), (5e-5, 2.8, 60.0), (1.5e-5, 3.2, 3.0), (5e-6, 3.2, None))
 
 
 class Wander:
     """A stationary Gaussian process of unit variance, whose correlation falls exponentially with time."""
 
-    def __init__(self, rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> None:
+    def __init__(self, lifetime_min: float | None, n_frames: int, rng: np.random.Generator, *shape: int):
+        lifetime_frames = 1.0 if lifetime_min is None else lifetime_min / DURATION_MIN * n_frames
+        self._memory = float(np.exp(-1 / lifetime_frames))
         self._rng = rng
-        self._memory = memory
         self._state = rng.standard_normal(shape, np.float32)
 
     def advance(self, n_frames: int) -> Array:
@@ -49,7 +29,8 @@ class Wander:
         shape = (n_frames, *self._state.shape)
         if self._memory == 1:
             return np.broadcast_to(self._state, shape)
-        values = self._rng.standard_normal(shape, np.float32) * np.float32(np.sqrt(1 - self._memory**2))
+        values = self._rng.standard_normal(shape, np.float32)
+        values *= np.float32(np.sqrt(1 - self._memory**2))
         for index in range(n_frames):
             values[index] += self._memory * self._state
             self._state = values[index]
@@ -60,39 +41,56 @@ class Wander:
         self._state = likeness * other._state + (1 - likeness**2) ** 0.5 * self._state
 
 
-class Screens:
-    """The sum of all layers in the pupil: phase in the real part, amplitude in the imaginary part."""
-
-    def __init__(self, pupil: Pupil, n_frames: int, strength: float, rng: np.random.Generator) -> None:
-        cycles = np.fft.fftfreq(pupil.size, 1 / pupil.size)
-        frequency = np.hypot(*np.meshgrid(cycles, cycles))
-        self._spectra = [_ripple_amplitudes(layer, frequency, strength) for layer in LAYERS]
-        self._ripples = [
-            Wander(stream, (pupil.size, 2 * pupil.size), memory(layer.lifetime_min, n_frames))
-            for layer, stream in zip(LAYERS, rng.spawn(len(LAYERS)), strict=True)
-        ]
-
-    def resemble(self, other: "Screens", likeness: float) -> None:
-        for own, theirs in zip(self._ripples, other._ripples, strict=True):
-            own.resemble(theirs, likeness)
-
-    def advance(self, seeing: Array) -> Array:
-        """The screens (frame, v, u) of the next ``len(seeing)`` frames."""
-        total = np.zeros((len(seeing), *self._spectra[0].shape), np.complex64)
-        for layer, spectrum, ripples in zip(LAYERS, self._spectra, self._ripples, strict=True):
-            weight = spectrum * seeing[:, None, None] ** (5 / 6) if layer.follows_seeing else spectrum
-            total += weight * ripples.advance(len(seeing)).view(np.complex64)
-        return np.fft.ifft2(total, norm="forward")
+def ripples(pupil: Pupil, n_frames: int, rng: np.random.Generator) -> list[Wander]:
+    """For each family of speckles, the complex Fourier coefficients of its wavefront."""
+    shape = (pupil.size, 2 * pupil.size)
+    return [Wander(lifetime, n_frames, rng.spawn(1)[0], *shape) for _, _, lifetime in SPECKLES]
 
 
-def _ripple_amplitudes(layer: Layer, frequency: Array, strength: float) -> Array:
-    """A ripple of k cycles across the pupil makes a pair of speckles at k lambda/D."""
-    contrast = strength * layer.contrast * ((1.5**2 + frequency**2) / (1.5**2 + 3**2)) ** (-layer.slope / 2)
-    contrast[0, 0] = 0
-    return np.sqrt(contrast * np.pi / 4).astype(np.float32)  # a speckle covers 4 / pi cells of the grid
+def next_screens(pupil: Pupil, families: list[Wander], seeing: Array, strength: float) -> Array:
+    """The next frames' errors (frame, v, u): phase in the real part, amplitude in the imaginary part."""
+    # A ripple of k cycles across the pupil makes a pair of speckles at k lambda/D.
+    cycles = np.fft.fftfreq(pupil.size, 1 / pupil.size)
+    frequency = np.hypot(*np.meshgrid(cycles, cycles))
+    total = np.zeros((len(seeing), pupil.size, pupil.size), np.complex64)
+    for (contrast, slope, lifetime), family in zip(SPECKLES, families, strict=True):
+        power = strength * contrast * ((1.5**2 + frequency**2) / (1.5**2 + 3**2)) ** (-slope / 2)
+        power[0, 0] = 0
+        amplitude = np.sqrt(power * np.pi / 4).astype(np.float32)  # a speckle covers 4 / pi cells
+        if lifetime is None:
+            amplitude = amplitude * seeing[:, None, None] ** (5 / 6)
+        total += amplitude * family.advance(len(seeing)).view(np.complex64)
+    return np.fft.ifft2(total, norm="forward")
 
 
-def jitter(pupil: Pupil, offsets_lambda_over_d: Array) -> Array:
-    """The tilt (frame, v, u) of a star that misses the mask's centre by these offsets (frame, 2)."""
-    x, y = offsets_lambda_over_d.T[..., None, None]
-    return 2 * np.pi * (x * pupil.x + y * pupil.y)
+def draw_weather(n_frames: int, rng: np.random.Generator) -> dict[str, Array]:
+    """Values for each frame. Seeing and wind are over their medians, and the pointing is in lambda/D."""
+
+    def series(lifetime_min: float | None, *shape: int) -> Array:
+        return Wander(lifetime_min, n_frames, rng.spawn(1)[0], *shape).advance(n_frames)
+
+    return {
+        "seeing": np.exp(0.15 * series(10.0) + 0.05 * series(None)),
+        "wind": np.exp(0.35 * series(5.0)),
+        "direction": np.float32(rng.uniform(0, 2 * np.pi)) + 0.25 * series(20.0),
+        "pointing": JITTER_LAMBDA_OVER_D * (0.8 * series(None, 2) + 0.6 * series(10.0, 2)),
+    }
+
+
+def halos(weather: dict[str, Array], x: Array, y: Array) -> Array:
+    """Their contrast (frame, y, x) at column and row offsets (frame, size) in lambda/D."""
+    x = x[:, None, :]
+    y = y[:, :, None]
+    seeing = weather["seeing"][:, None, None]
+    wind = weather["wind"][:, None, None]
+    direction = weather["direction"][:, None, None]
+    radius2 = x**2 + y**2
+    # Adaptive optics leave a floor where the mirror corrects, and a ring where its reach ends.
+    ring = (radius2 / CONTROL_RADIUS_LAMBDA_OVER_D**2) ** 2
+    ao_halo = AO_HALO_CONTRAST * (1 / (1 + radius2 / 25) + 0.5 * ring / (1 + ring**2))
+    # Servo lag leaves a butterfly, and scintillation makes one wing the brighter.
+    downwind = x * np.cos(direction) + y * np.sin(direction)
+    lobes = downwind**2 / (1 + radius2)
+    asymmetry = 1 + 0.2 * downwind / np.sqrt(1 + radius2)
+    wind_halo = WIND_HALO_CONTRAST * lobes * asymmetry / (1 + radius2 / 25) ** 2
+    return seeing ** (5 / 3) * (ao_halo + wind * wind_halo)

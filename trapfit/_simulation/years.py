@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError
-from .._base.seeds import chosen_seed
 from .._base.types import Array
 from . import arguments
 from .sequence import MAS_PER_RADIAN, simulate
@@ -54,16 +53,13 @@ def simulate_epochs(
     tuple of Simulation
         One for each date. Its ``planets`` are the planets and then the stars, less those outside the frames.
     """
-    dates = arguments.numbers("dates", dates)
-    for date in dates:
-        arguments.number("A date, as an MJD,", date, 15020, 88000)
+    dates = arguments.numbers("dates, as MJDs,", dates, 15020, 88000)
     parallax = arguments.number("parallax, in mas,", parallax, 0.2, 800)
     star_mass = arguments.number("star_mass, in suns,", star_mass, 0.001, 200)
-    (position,), (motion,) = (
-        _rows("star_position", [star_position], 2),
-        _rows("proper_motion", [proper_motion], 2),
-    )
-    planets, stars = _rows("orbits", orbits, 7), _rows("background_stars", background_stars, 5)
+    position = arguments.numbers("star_position", star_position, -360, 360, 2)
+    motion = arguments.numbers("proper_motion", proper_motion, -np.inf, np.inf, 2)
+    planets = _rows("orbits", orbits, 7)
+    stars = _rows("background_stars", background_stars, 5)
     if "planets" in options:
         raise InputError("Planets move between epochs. Give orbits in place of planets.")
     if ((planets[:, 0] <= 0) | (planets[:, 1] < 0) | (planets[:, 1] >= 1)).any():
@@ -74,33 +70,35 @@ def simulate_epochs(
         path = motion * years + parallax_offsets(position, parallax, dates)
         offsets += [star[:2] + star[2:4] * years - (path - path[0]) for star in stars]
     contrasts = [*planets[:, -1], *stars[:, -1]]
-    seed = chosen_seed() if seed is None else arguments.whole_number("seed", seed, 0)
+    seeds = np.random.SeedSequence(arguments.seed(seed)).generate_state(len(dates)).tolist()
+    empty = simulate(seed=seeds[0], **options)  # The optics decide the pixel scale.
+    reach = empty.cube.shape[-1] / 2
     simulations = []
-    for k, own_seed in enumerate(np.random.SeedSequence(seed).generate_state(len(dates)).tolist()):
-        if k == 0:  # The optics decide the pixel scale.
-            empty = simulate(seed=own_seed, **options)
-        places = np.reshape([each[k] for each in offsets], (-1, 2)) * (-1, 1) / empty.pixel_scale_mas
+    for k, own_seed in enumerate(seeds):
+        places = np.reshape([each[k] for each in offsets], (-1, 2))
+        places = places * (-1, 1) / empty.pixel_scale_mas
         sources = [(x, y, contrast) for (x, y), contrast in zip(places, contrasts, strict=True)]
-        inside = [source for source in sources if max(map(abs, source[:2])) <= empty.cube.shape[-1] / 2]
+        inside = [source for source in sources if max(map(abs, source[:2])) <= reach]
         simulations.append(simulate(planets=inside, seed=own_seed, **options))
     return tuple(simulations)
 
 
 def _rows(name: str, rows: Any, width: int) -> Array:
-    table = [arguments.numbers(name, row) for row in (rows if isinstance(rows, Iterable) else [rows])]
-    if any(len(row) != width for row in table):
-        raise InputError(f"Each entry of {name} must be {width} numbers. See help(trapfit.simulate_epochs).")
+    rows = rows if isinstance(rows, Iterable) else [rows]
+    table = [arguments.numbers(f"Each of {name}", row, -np.inf, np.inf, width) for row in rows]
     return np.reshape(table, (-1, width))
 
 
 def orbit_offsets(elements: Array, dates: Array, star_mass: float) -> Array:
     """(date, 2) offsets east and north, in au."""
-    a, e, (tilt, periastron, node), passage = *elements[:2], np.radians(elements[2:5]), elements[5]
+    a, e, *angles_deg, passage = elements
+    tilt, periastron, node = np.radians(angles_deg)
     mean = (_GAUSS * np.sqrt(star_mass / a**3) * (dates - passage)) % (2 * np.pi)
     anomaly = np.full(len(dates), np.pi)  # from here, Newton's method always converges
     for _ in range(50):
         anomaly -= (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))
-    in_plane = a * (np.cos(anomaly) - e + 1j * np.sqrt(1 - e**2) * np.sin(anomaly)) * np.exp(1j * periastron)
+    in_plane = a * (np.cos(anomaly) - e + 1j * np.sqrt(1 - e**2) * np.sin(anomaly))
+    in_plane *= np.exp(1j * periastron)
     on_sky = (in_plane.real + 1j * np.cos(tilt) * in_plane.imag) * np.exp(1j * node)
     return np.column_stack([on_sky.imag, on_sky.real])
 
@@ -111,6 +109,7 @@ def parallax_offsets(position: Array, parallax: float, dates: Array) -> Array:
     from astropy.time import Time
 
     star = SkyCoord(*position, MAS_PER_RADIAN / parallax, unit=("deg", "deg", "au"))
-    earth = get_body_barycentric("earth", Time(dates, format="mjd", scale="tdb"), ephemeris="builtin")
+    times = Time(dates, format="mjd", scale="tdb")
+    earth = get_body_barycentric("earth", times, ephemeris="builtin")
     offsets = star.spherical_offsets_to(SkyCoord(star.cartesian - earth))
     return np.column_stack([each.to_value("mas") for each in offsets])
