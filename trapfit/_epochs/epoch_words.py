@@ -4,7 +4,7 @@ from collections import Counter
 
 from .._output.summaries import titled, wrapped
 from .._results.text import Rows, aligned, counted, plus_minus
-from .epoch_records import EpochsRecord, StackRecord
+from .epoch_records import EpochsRecord, OrbitRecord, StackRecord, calendar_date
 
 _MOST_REASONS = 10
 
@@ -37,6 +37,28 @@ def orbit_rows(stack: StackRecord) -> Rows:
         )
         names = ("contrast", "semi_major_axis_au", "eccentricity", "inclination_deg")
         rows.append((*first.split("|"), *(plus_minus(values[name], values[f"{name}_err"]) for name in names)))
+    return rows
+
+
+def evidence_rows(orbit: OrbitRecord) -> Rows:
+    values = orbit.values
+    rows: Rows = [
+        ("ln B, against no planet", "{ln_bayes_factor:.1f} +- {ln_bayes_factor_err:.1f}".format(**values)),
+        ("ln B that the best night gains from the others", f"{values['ln_bayes_factor_other_nights']:.1f}"),
+        ("ln B, against a background star", f"{values['ln_bound_over_background']:.1f}"),
+    ]
+    for sampler, found in orbit.diagnostics.items():
+        state = "converged" if found["strain"] <= 1 else "NOT converged"
+        evidence = f", ln B {found['ln_z']:.1f}" if "ln_z" in found else ""
+        rows.append((sampler, f"{state}, {found['effective_samples']:.0f} effective samples{evidence}"))
+    return rows
+
+
+def night_rows(result: EpochsRecord) -> Rows:
+    rows: Rows = [("date", "MJD", "band", "FWHM (mas)", "sources", "run")]
+    forms = ("{mjd:.3f}", "{band}", "{fwhm_mas:.1f}", "{n_sources}", "{origin}")
+    for night in result._nights:
+        rows.append((calendar_date(night["mjd"]), *(form.format(**night) for form in forms)))
     return rows
 
 
