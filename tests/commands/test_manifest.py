@@ -32,7 +32,7 @@ def test_cells_become_options_and_flags_fill_the_empty_ones(path):
     ("text", "encoding"),
     [
         (PLAIN.replace("\n", "\r\n"), "utf-8-sig"),
-        (PLAIN.replace(",", "\t"), "utf-16"),
+        (PLAIN.replace(",", "\t"), "utf-8"),
         (PLAIN.replace(",", ";").replace("27.19", "27,19").replace("50.5", "50,5"), "utf-8"),
         ("My survey,,,,,,\n\n" + PLAIN.replace("pixel_scale", "Pixel Scale (mas)") + ",,,,,,\n", "utf-8"),
         ("# " + PLAIN.replace(",,,", ",nan,--,n/a"), "utf-8"),
@@ -43,7 +43,7 @@ def test_cells_become_options_and_flags_fill_the_empty_ones(path):
             "utf-8",
         ),
     ],
-    ids=["bom", "utf-16", "semicolons", "title", "commented", "pandas", "halves"],
+    ids=["bom", "tabs", "semicolons", "title", "commented", "pandas", "halves"],
 )
 def test_other_forms_read_alike(path, text, encoding):
     assert read(path, text, encoding) == read(path, PLAIN)

@@ -132,8 +132,8 @@ sampler = "emcee"
 
 @pytest.mark.parametrize(
     "saved",
-    [CONFIG.encode(), codecs.BOM_UTF8 + CONFIG.replace("\n", "\r\n").encode(), CONFIG.encode("utf-16")],
-    ids=["plain", "bom-crlf", "utf-16"],
+    [CONFIG.encode(), codecs.BOM_UTF8 + CONFIG.replace("\n", "\r\n").encode()],
+    ids=["plain", "bom-crlf"],
 )
 def test_a_config_file_equals_its_flags(saved, tmp_path):
     (tmp_path / "c.toml").write_bytes(saved)

@@ -141,9 +141,9 @@ def test_what_is_missing_is_named(folders, capsys):
 def test_both_layouts_give_the_same_positions(tmp_path):
     tables = {
         "named": "Epoch;Object;sep (mas);sep_err;pa;pa_err;seppa_corr;rv;rv_err\r\n"
-        "60000;1;500,0;2;90;0,5;0,3;;\r\n60001;1;;;;;;3;1\r\n60002;0;9;1;9;1;;;\r\n",
+        "25 Feb 2023;1;500,0;2;90;0,5;0,3;;\r\n60001;1;;;;;;3;1\r\n60002;0;9;1;9;1;;;\r\n",
         "quants": "# a comment\nepoch,object,quant1,quant1_err,quant2,quant2_err,quant12_corr,quant_type\n"
-        "2460000.5,1,500,2,0,4.3633231,-0.3,radec\n60001,1,3,1,,,,rv\n",
+        "2460000.5,1,500,2,0,4.3633231,-0.3,radec\n2023-02-26,1,3,1,,,,rv\n",
     }
     for name, text in tables.items():
         (tmp_path / name).write_text(text, encoding="utf-8-sig")
@@ -159,7 +159,8 @@ def test_both_layouts_give_the_same_positions(tmp_path):
         (HEADER + "60000,1,0.5,0.002,90,1", "not arcsec"),
         (HEADER.replace("pa,", "pa [rad],") + "60000,1,500,2,1.5,1", "Give it in deg"),
         (HEADER + "2019.5,1,500,2,90,1", "modified Julian date"),
-        (HEADER + "60000,b,500,2,90,1", "'b' as its object"),
+        (HEADER + "01/02/2019,1,500,2,90,1", "the day or the month first"),
+        (HEADER + "60000,b,500,2,90,1", "column object: 'b' is not a number"),
         (HEADER + "60000,1,500,0,90,1", "errors above 0"),
         (HEADER + "60000,1,500,2,90,", "no pa_err"),
         (HEADER, "no position"),

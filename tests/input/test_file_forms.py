@@ -106,7 +106,7 @@ def table_in_radians(folder, cube, angles, psf):
 def text(folder, cube, angles, psf):
     np.savetxt(folder / "psf.txt", psf)
     lines = [f"{k};{angle!r};51;51".replace(".", ",") for k, angle in enumerate(angles.tolist())]
-    (folder / "log.csv").write_text("\r\n".join(["n;Angle;X;Y", *lines]), encoding="utf-16")
+    (folder / "log.csv").write_text("\r\n".join(["n;Angle;X;Y", *lines]), encoding="utf-8-sig")
     return {
         "angles": folder / "log.csv",
         "centers": folder / "log.csv",

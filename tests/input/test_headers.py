@@ -80,8 +80,9 @@ def test_absent_angles_are_met_with_the_parts_that_would_fit(small, tmp_path):
         ({"DATE-OBS": "2013-02-01", "UTC": "03:10:20.50"}, "2013-02-01T03:10:20.5"),
         ({"DATE-OBS": "2013-02-01", "MJD-OBS": 0.0}, "2013-02-01T12:00"),
         ({"DATE-OBS": "01/02/13"}, None),
+        ({"DATE-OBS": "01/02/2013"}, None),
         ({"DATE-OBS": "2013-02-31"}, None),
-        ({"MJD": 2456324.6}, None),
+        ({"MJD": 2456324.625}, "2013-02-01T03:00"),
         ({"DATE": "2020-01-01"}, None),  # when the file was written
     ],
 )

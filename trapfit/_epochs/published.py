@@ -1,6 +1,7 @@
 """orbitize!'s tables of astrometry: reading both of their layouts, and writing one."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 from .._base.errors import InputError, TrapfitWarning
 from .._base.files import PathLike
 from .._base.types import Array
-from .._formats.spelling import parse_column, split_unit, unit_in, words
-from .._formats.text_tables import read_rows
+from .._formats.spelling import parse_date, unit_in, words
+from .._formats.text_tables import read_table
 from .sightings import Sighting
 
 _KINDS = {"seppa": ("sep", "pa"), "radec": ("raoff", "decoff")}
@@ -19,6 +20,7 @@ _LAYOUTS = (
     "Give the columns epoch and object, with sep, sep_err, pa and pa_err, or raoff, raoff_err, decoff and "
     "decoff_err, or orbitize!'s quant1, quant1_err, quant2, quant2_err and quant_type."
 )
+_NUMERIC = re.compile(r"object|(sep|pa|raoff|decoff|quant[12])(_err)?|(seppa|radec|quant12)_corr")
 _LEAST_MAS = 15.0  # nothing has been imaged this close, and few companions are as many arcsec away
 
 
@@ -48,28 +50,30 @@ def repeats(one: Sighting, other: Sighting) -> bool:
 
 
 def _read_table(path: Path) -> list[tuple[int, Sighting]]:
-    header, *rows = read_rows(path) or [[]]
-    names = [_name_of(heading, path) for heading in header]
+    table = read_table(path, lambda heading: _name_of(heading) in ("epoch", "object"), least_columns=2)
+    names = [_name_of(column.name) for column in table]
     if not {"epoch", "object"} <= set(names):
-        raise InputError(f"{path} has the columns {', '.join(header[:12]) or 'none'}. {_LAYOUTS}")
+        headings = ", ".join(column.label for column in table[:12])
+        raise InputError(f"{path} has the columns {headings or 'none'}. {_LAYOUTS}")
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{path} has two columns named {twice[0]}. Keep one.")
-    rows = [row for row in rows if row != header]
-    cells = {name: [row[k] for row in rows] for k, name in enumerate(names)}
-    values = {name: parse_column(column) for name, column in cells.items()}
+    named = dict(zip(names, table, strict=True))
+    for name, column in named.items():
+        _require_unit(column.unit, name, path)
+    values = {name: column.numbers() for name, column in named.items() if _NUMERIC.fullmatch(name)}
+    dates = named["epoch"].parsed(parse_date)
+    kinds = named["quant_type"].parsed() if "quant_type" in named else [None] * len(dates)
     found = []
-    for k in range(len(rows)):
+    for k, mjd in enumerate(dates):
         where = f"In {path}, row {k + 1} of the data"
 
         def number(name: str, k: int = k, where: str = where) -> float:
-            if name not in values:
-                return math.nan
-            if (value := values[name][k]) is None or math.isinf(value):
-                raise InputError(f"{where} has {cells[name][k][:40]!r} as its {name}. Give a number.")
-            _require_unit(split_unit(cells[name][k])[1], name, path)
+            value = float(values[name][k]) if name in values else math.nan
+            if math.isinf(value):
+                raise InputError(f"{where} has {value} as its {name}. Give a finite number.")
             return value
 
-        for kind, columns in _columns_of(cells["quant_type"][k] if "quant_type" in cells else None, where):
+        for kind, columns in _columns_of(kinds[k], where):
             measured = [number(name) for name in columns]
             if np.isnan(measured[:4]).all():
                 continue
@@ -77,16 +81,14 @@ def _read_table(path: Path) -> list[tuple[int, Sighting]]:
                 raise InputError(f"{where} has no whole number as its object. Number companions from 1.")
             if number("object"):
                 offset, covariance = _on_sky(kind, dict(zip(columns, measured, strict=True)), where)
-                sighting = Sighting(_date(number("epoch"), where), offset, covariance, path.name)
+                sighting = Sighting(mjd, offset, covariance, path.name)
                 found.append((int(number("object")), sighting))
             break  # a second pair of coordinates is the same measurement
     return found
 
 
-def _name_of(heading: str, path: Path) -> str:
-    name = "_".join(word for word in words(heading) if not unit_in(word) and word != "mjd")
-    _require_unit(unit_in(heading), name, path)
-    return name
+def _name_of(heading: str) -> str:
+    return "_".join(word for word in words(heading) if not unit_in(word) and word != "mjd")
 
 
 def _require_unit(unit: str | None, name: str, path: Path) -> None:
@@ -104,13 +106,6 @@ def _columns_of(quant_type: str | None, where: str) -> list[tuple[str, tuple[str
     if kind not in (*_KINDS, "rv"):
         raise InputError(f"{where} has the quant_type {quant_type[:40]!r}. Give seppa, radec or rv.")
     return [] if kind == "rv" else [(kind, ("quant1", "quant2", "quant1_err", "quant2_err", "quant12_corr"))]
-
-
-def _date(epoch: float, where: str) -> float:
-    mjd = epoch - 2400000.5 if epoch > 2400000.5 else epoch  # as orbitize! reads a Julian date
-    if not 15020 <= mjd <= 100000:
-        raise InputError(f"{where} has the epoch {epoch:g}. Give the modified Julian date, such as 56324.1.")
-    return mjd
 
 
 def _on_sky(kind: str, measured: Mapping[str, float], where: str) -> tuple[Array, Array]:

@@ -129,5 +129,5 @@ def _columns(path: Path, number: int, size: int) -> list[Column]:
             # IDL writes a whole vector into the one cell of one row; (x, y) pairs share a column.
             values = np.atleast_1d(values.squeeze()).astype(float)
             parts = [values] if values.ndim == 1 else values.reshape(len(values), -1).T
-            columns += [Column(column.name, part, position, unit) for part in parts]
+            columns += [Column(path, position, column.name, part, unit) for part in parts]
     return columns

@@ -1,306 +1,210 @@
 """Finding one quantity in a file: the angles, the centres, the PSF and so on."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from . import spelling
-from .columns import Column, array_columns, text_columns
+from . import headings
+from .columns import Column
 from .entries import Entry, Location, contents, find, require
 from .images import SquaredImages, settled, without_spare_axes
 from .readers import list_entries
 from .remarks import Remarks
-from .values import DEGREES_PER, LARGEST_ANGLE, MICRONS_PER, listed
-
-# What HDUs, datasets and columns that hold each option are called, without case, spaces and units.
-NAMES = {
-    "angles": "angle angles parang parangs parangle parangles pa pas parallactic parallacticangle "
-    "parallacticangles derot derotangle derotangles derotation derotationangle derotationangles "
-    "rotnth rotation rotationangle rotangle avparang",
-    "wavelengths": "wavelength wavelengths wave waves wl wv wvs lam lambda lambdas lbda λ",
-    "centers": "center centers centre centres starcenter starcenters",
-    "amplitudes": "amplitude amplitudes amp flux brightness",
-    "smear_deg": "smear sweep",
-    "throughput": "throughput transmission",
-    "psf": "psf",
-    "variance": "var variance",
-    "inverse_variance": "ivar invvar inversevariance",
-    "bad_pixels": "dq bpm mask badpix badpixels",
-}
-INDEX_NAMES = {"index", "idx", "i", "n", "no", "id", "frame", "framenumber", "row", "channel", "unnamed0"}
-# An array with more columns and rows than this is an image.
-WIDEST_LIST = 8
-FLAGS = {"smear_deg": "--smear", "fwhm_px": "--fwhm"}
+from .spelling import unit_in
+from .text_tables import read_table
+from .values import DEGREES_PER, MICRONS_PER, listed
 
 
-def flag(option: str) -> str:
-    return FLAGS.get(option, "--" + option.replace("_", "-"))
-
-
-def _bare(label: str) -> str:
-    parts = spelling.words(label.rsplit("/", 1)[-1])
-    return "".join(word for word in parts if not spelling.unit_named(word) and word != "in")
-
-
-def is_named(label: str, option: str) -> bool:
-    return _bare(label) in NAMES.get(_quantity(option), _bare(option)).split()
-
-
-def _quantity(option: str) -> str:
-    """The references' side files are read as the cube's are, and a PSF grid's positions as centres."""
-    return "centers" if option == "psf_positions" else option.removeprefix("reference_")
-
-
-@dataclass
 class SideFile:
-    """The file given for `option`, which should have `length` values."""
+    """The file given for `option`, which should have `length` rows."""
 
-    location: Location
-    option: str
-    length: int | None
-    remarks: Remarks
-
-    def __post_init__(self) -> None:
-        self.path: Path = self.location.path
-        self.picks = list(self.location.picks)
-        self.entries = list_entries(self.path)
-        self.remarks.source(self.option, self.path)
+    def __init__(self, location: Location, option: str, length: int | None, remarks: Remarks) -> None:
+        self.path = location.path
+        self.picks = location.picks
+        self.length = length
+        self.remarks = remarks
+        self.flag = "--" + option.removesuffix("_deg").removesuffix("_px").replace("_", "-")
+        self.quantity = "centers" if option == "psf_positions" else option.removeprefix("reference_")
+        self.is_text = (entries := list_entries(self.path)) is None
+        self.entries = entries or []
+        remarks.source(option, self.path)
 
     def image_entry(self, preferred: tuple[str, ...] = ()) -> Entry | None:
         """The part that holds images: the one picked, else one of a `preferred` name, else the likeliest."""
-        entries = self.entries or []
-        pictures = [entry for entry in entries if entry.ndim >= 2]
-        if self.entries is None or (not pictures and self.option.endswith("variance")):
+        pictures = [entry for entry in self.entries if entry.ndim >= 2]
+        if self.is_text or (not pictures and self.quantity.endswith("variance")):
             return None
         if self.picks:
-            return require(entries, self.picks[0], self.path)
+            return require(self.entries, self.picks[0], self.path)
         named = (entry for name in preferred for entry in pictures if entry.name.upper() == name)
-        return next(named, None) or self._entry(pictures)
+        return next(named, None) or self._likeliest(pictures)
 
     def images(self, entry: Entry | None) -> Any:
         """The images of a PSF, a variance or a mask; plain numbers where the file has no image."""
+        if entry is None and self.quantity.endswith("variance"):
+            return self.table()
         if entry is None:
-            return np.column_stack([self._checked(column) for column in self._columns()]).squeeze()
-        images = settled(entry.read_images(), squares=self.option.endswith("variance"))
-        if _quantity(self.option) == "variance" and entry.name.upper() in ("ERR", "ERROR", "SIGMA"):
+            return np.column_stack([column.numbers() for column in self._columns(None, ())])
+        images = settled(entry.read_images(), squares=self.quantity.endswith("variance"))
+        if self.quantity == "variance" and entry.name.upper() in ("ERR", "ERROR", "SIGMA"):
             self.remarks.note(f"The variance is the square of {entry.name} in {self.path.name}.")
             return SquaredImages(images)
         return images
 
-    def map_or_pairs(self, size: tuple[int, ...]) -> Array:
-        """An image, preferably the first of that `size`, unless the file has a list to offer."""
-        entries = self.entries or []
-        if self.picks:
-            entries = [entry] if (entry := find(entries, self.picks[0])) else []
-        maps = [
-            e for e in entries if e.images and e.ndim == 2 and min(without_spare_axes(e.shape)) > WIDEST_LIST
-        ]
-        if not maps or any(is_named(entry.name, self.option) for entry in entries if entry not in maps):
-            return self.pairs()
+    def series(self, stated_unit: str | None) -> tuple[Array, str | None]:
+        """The angles or the wavelengths, and the unit that the user or else the file gives them."""
+        (column,) = self._chosen(*self._part(), count=1)
+        known = DEGREES_PER if self.quantity == "angles" else MICRONS_PER
+        flag = f"{self.flag.removesuffix('s')}-unit"
+        if stated_unit and column.unit not in (None, stated_unit):
+            self.remarks.warn(
+                f"{self.path.name} says its unit is {column.unit}, but {flag} {stated_unit} was used."
+            )
+        elif column.unit in known:
+            self.remarks.note(f"{self.path.name} gives the {self.quantity} in {column.unit}.")
+        elif column.unit and not stated_unit:
+            raise InputError(f"{self.path} is in {column.unit}. Check it, or give {flag} {listed(known)}.")
+        return column.numbers(), stated_unit or column.unit
+
+    def table(self) -> Array:
+        """An array as it is, or the columns of a table that hold the quantity."""
+        entry, picks = self._part()
+        if entry and entry.array and not picks:
+            self._require_fitting_name(entry.name, self.quantity, entry.label)
+            return entry.array()
+        columns = self._chosen(entry, picks, count=2 if self.quantity in headings.PAIRS else None)
+        own_unit = "deg" if self.quantity == "smear_deg" else "px"
+        for column in columns:
+            if column.unit in {"deg", "rad", "mas", "arcsec"} - {own_unit} and self.quantity != "regressors":
+                raise InputError(f"{self.path} is in {column.unit}. Give {self.flag} in {own_unit}.")
+        scales = [100 if column.unit == "%" else 1 for column in columns]
+        return (np.column_stack([column.numbers() for column in columns]) / scales).squeeze()
+
+    def indices(self) -> Array:
+        """Every number in the file, in any layout."""
+        values = np.concatenate([column.numbers() for column in self._chosen(*self._part(), count=None)])
+        return values[~np.isnan(values)]
+
+    def transmission(self, size: tuple[int, ...]) -> Array:
+        """A map, preferably one of the frames' `size`, or else a curve."""
+        picked = find(self.entries, self.picks[0]) if self.picks else None
+        entries = [picked] if picked else self.entries
+        # A curve has two columns, and perhaps a few more.
+        maps = [entry for entry in entries if entry.ndim == 2 and min(without_spare_axes(entry.shape)) > 8]
+        if not maps or any(headings.is_named(e.name, self.quantity) for e in entries if e not in maps):
+            return self.table()
         maps = [entry for entry in maps if without_spare_axes(entry.shape) == size] or maps
-        named = [e for e in maps if e.name.upper() == "SCI" or is_named(e.name, self.option)]
-        if len(maps) > 1 and not named:
-            named = [self._entry(maps)]
         self.remarks.note(f"The transmission is the map in {self.path.name}.")
-        return (named or maps)[0].read_images().read_all(float)
+        return self._likeliest(maps).read_images().read_all(float)
 
-    def series(self, stated_unit: str | None = None) -> tuple[Array, str | None]:
-        """One column, and the unit that the user or else the file gives it."""
-        columns = self._columns()
-        column = self._one(columns)
-        if len(columns) > 1:
-            self.remarks.note(f"{flag(self.option)} is column {column.label} of {self.path.name}.")
-        return self._checked(column), self._unit(column.unit, stated_unit)
-
-    def grid(self) -> Array:
-        """An array as it is; of a table, every column that is no index."""
-        if (array := self._whole_array()) is not None:
-            return array
-        columns = self._columns()
-        named = [column for column in columns if is_named(column.name, self.option)]
-        columns = named or (columns if self.picks else _without_index(columns))
-        return np.column_stack([self._checked(column) for column in columns]).squeeze()
-
-    def pairs(self) -> Array:
-        """The columns x and y, or the two that there are."""
-        if (array := self._whole_array()) is not None:
-            return array
-        columns = self._columns(least=2)
-        if not self.picks and _quantity(self.option) == "centers":
-            columns = _x_and_y(columns)
-        elif not self.picks:
-            columns = sorted(_without_index(columns, least=2), key=lambda c: is_named(c.name, "throughput"))
-        if len(columns) != 2:
-            raise self._unclear(columns, "two columns", "0,1")
-        if columns[0].unit in ("mas", "arcsec"):
-            raise InputError(f"{self.path} is in {columns[0].unit}. Give {flag(self.option)} in pixels.")
-        return np.column_stack([self._checked(column) for column in columns])
-
-    def pick_column(self, key: str) -> None:
-        """Pick a column, unless `key` is the name of the part that is picked already."""
-        entry = self._chosen() if self.picks else None
-        if entry is None or entry.columns or entry.name.rsplit("/")[-1].lower() != key.lower():
-            self.picks.append(key)
-
-    def _entry(self, candidates: list[Entry]) -> Entry:
-        named = [entry for entry in candidates if is_named(entry.name, self.option)]
-        science = [entry for entry in candidates if entry.name.upper() == "SCI" or entry.number == 0]
-        if self.option != "psf" or any(entry.kind != "fits" for entry in candidates):
-            science = []
-        for choice in (named, science, candidates):
+    def _likeliest(self, entries: list[Entry]) -> Entry:
+        named = [entry for entry in entries if headings.is_named(entry.name, self.quantity)]
+        science = []
+        if self.quantity in ("psf", "throughput"):
+            science = [entry for entry in entries if entry.name.upper() == "SCI"]
+            science = science or [entry for entry in entries if entry.kind == "fits" and entry.number == 0]
+        for choice in (named, science, entries):
             if len(choice) == 1:
                 return choice[0]
         raise InputError(
-            f"{self.path} holds {contents(self.entries or [])}, so it is unclear what to read. "
-            f"Name the part, as in {flag(self.option)} '{self.path.name}[NAME]'."
+            f"{self.path} holds {contents(self.entries)}, so it is unclear what to read. "
+            f"Name the part, as in {self.flag} '{self.path.name}[NAME]'."
         )
 
-    def _table_entry(self) -> Entry:
-        """The entry that the first pick names, which uses that pick up; else the only one that fits."""
-        entries = self.entries or []
-        if self.picks and len(entries) + len(self.picks) > 2 and (entry := find(entries, self.picks[0])):
-            del self.picks[0]
-            return entry
-        if len(entries) == 1:
-            if self.picks and entries[0].name.lower() == self.picks[0].lower():
-                del self.picks[0]
-            return entries[0]
-        fitting = [entry for entry in entries if entry.columns or _is_list(entry, self.option)]
-        likely = [entry for entry in fitting if self.length in entry.shape or entry.columns]
-        return self._entry(likely or fitting)
+    def _part(self) -> tuple[Entry | None, tuple[str, ...]]:
+        """The table or array, which is None in a text file, and what is picked from it."""
+        if self.is_text:
+            return None, self.picks
+        picked = find(self.entries, self.picks[0]) if self.picks else None
+        # In a file of one part, a lone number picks a column.
+        if picked and (len(self.entries) + len(self.picks) > 2 or not self.picks[0].isdigit()):
+            return replace(picked, name=""), self.picks[1:]
+        lists = [entry for entry in self.entries if entry.ndim <= 2 or entry.shape[-1] == 2]
+        fitting = [entry for entry in lists if self.length in entry.shape or entry.columns]
+        return self._likeliest(fitting or lists or self.entries), self.picks
 
-    def _chosen(self) -> Entry | None:
-        if not hasattr(self, "entry"):
-            self.entry = None if self.entries is None else self._table_entry()
-        return self.entry
-
-    def _whole_array(self) -> Array | None:
-        entry = self._chosen()
-        return entry.array() if entry and entry.array and not self.picks else None
-
-    def _columns(self, least: int = 1) -> list[Column]:
-        entry = self._chosen()
+    def _columns(self, entry: Entry | None, picks: tuple[str, ...]) -> list[Column]:
         if entry is None:
-            columns = text_columns(self.path, self.length, least)
-        elif entry.array and entry.ndim <= 2:
-            columns = array_columns(entry.array(), self.length, entry.unit)
+            commas_part = self.quantity in (*headings.PAIRS, "drop_frames", "channels")
+            columns = self._upright(read_table(self.path, headings.is_known, 2 if commas_part else 1))
         elif entry.columns:
             columns = entry.columns()
+        elif entry.array and entry.ndim <= 2:
+            rows = np.atleast_2d(entry.array().squeeze())
+            is_upright = len(rows) == self.length or self.length != rows.shape[1] <= len(rows)
+            lists = enumerate(rows.T if is_upright else rows)
+            name = entry.name if entry.ndim < 2 else ""
+            columns = [Column(self.path, position, name, values, entry.unit) for position, values in lists]
         else:
-            raise InputError(f"{self.path} holds {contents([entry])}, not a list. Check {flag(self.option)}.")
-        if not columns or not len(columns[0].values):
-            raise InputError(f"{self.path} holds no numbers. Check {flag(self.option)}.")
-        if not self.picks:
+            raise InputError(f"{self.path} holds {contents([entry])}, not a list. Check {self.flag}.")
+        if not any(column.is_numeric for column in columns):
+            raise InputError(f"{self.path} holds no numbers. Check {self.flag}.")
+        if not picks:
             return columns
-        picks = map(str.strip, self.picks[-1].split(","))
-        return [column for pick in picks for column in self._picked(columns, pick)]
+        return [column for pick in picks[-1].split(",") for column in self._picked(columns, pick.strip())]
+
+    def _upright(self, columns: list[Column]) -> list[Column]:
+        """Turn a file that runs along its lines: a row for each quantity, or one list wrapped over lines."""
+        rows = [list(row) for row in zip(*(column.cells for column in columns), strict=True)]
+        if not rows or len(rows) == self.length or (columns[0].name and len(columns) > 1):
+            return columns
+        first = [cell for cell in rows[0] if cell]
+        # pandas heads unnamed columns 0, 1, ...
+        is_numbered = len(rows) - 1 == self.length and first == [str(k) for k in range(len(first))]
+        if is_numbered and any("." in cell for cell in rows[1]):
+            return [replace(column, cells=column.cells[1:], lines=column.lines[1:]) for column in columns]
+        names = [columns[0].name] * len(rows) if columns[0].is_numeric else [row.pop(0) for row in rows]
+        cells = [cell for row in rows for cell in row if cell]
+        # Two or three full columns are a table with too few rows, and no wrapped list.
+        is_wrapped = len(rows[0]) > 3 or "" in rows[-1] or len(rows) == 1
+        if is_wrapped and len(cells) == (self.length or len(rows[0])) and self.quantity not in headings.PAIRS:
+            rows = [cells]
+        elif len(rows[0]) != self.length:
+            return columns
+        return [
+            Column(self.path, position, names[position], row, unit_in(names[position]) or columns[-1].unit)
+            for position, row in enumerate(rows)
+        ]
 
     def _picked(self, columns: list[Column], pick: str) -> list[Column]:
-        for key in (lambda c: c.name.lower(), lambda c: str(c.position), lambda c: _bare(c.name)):
-            if found := [column for column in columns if key(column) in (pick.lower(), _bare(pick) or None)]:
-                return found
-        labels = listed((column.label for column in columns), 20)
-        raise InputError(f"{self.path} has no column of numbers called {pick!r}. It has {labels}.")
-
-    def _one(self, columns: list[Column]) -> Column:
-        named = [column for column in columns if is_named(column.name, self.option)]
-        left = named or _without_index(columns)
-        if self.option == "angles" and not named and len(columns) > len(left) == 1 and _is_airmass(left[0]):
-            left = []  # what looked like an index may be the angles
-        if len(left) > 1 and not named:
-            left = _likely_angles(left) if self.option == "angles" else _likely_wavelengths(left)
-        if left and all(np.array_equal(column.values, left[0].values, equal_nan=True) for column in left):
-            return left[0]
-        raise self._unclear(named or columns, "one column", (left or columns)[0].label)
-
-    def _unclear(self, columns: list[Column], wanted: str, example: str) -> InputError:
-        fix = f"{flag(self.option)} '{self.path.name}[{example}]'"
-        if self.option == "angles":
-            fix = f"--angle-key '{example}'"
-        labels = listed((column.label for column in columns), 20)
-        return InputError(
-            f"{flag(self.option)} needs {wanted}, and the columns of {self.path} are {labels}. "
-            f"Pick by name or zero-based number, as in {fix}."
-        )
-
-    def _checked(self, column: Column) -> Array:
-        if column.fault:
-            raise InputError(column.fault)
-        return column.values / 100 if column.unit == "%" else column.values
-
-    def _unit(self, found: str | None, stated: str | None) -> str | None:
-        known = DEGREES_PER if self.option == "angles" else MICRONS_PER
-        option = "--angle-unit" if self.option == "angles" else "--wavelength-unit"
-        if found is None or found == stated:
-            return stated
-        if stated is not None:
-            self.remarks.warn(f"{self.path.name} says its unit is {found}, but {option} {stated} was used.")
-            return stated
-        if found not in known:
-            raise InputError(f"{self.path} is in {found}. Check the file, or give {option} {listed(known)}.")
-        self.remarks.note(f"{self.path.name} gives the {self.option} in {found}.")
+        found = [column for column in columns if pick.lower() in (column.name.lower(), str(column.position))]
+        found = found or [column for column in columns if headings.is_same(column.name, pick)]
+        if not found:
+            labels = listed((column.label for column in columns), 20)
+            raise InputError(f"{self.path} has no column called {pick!r}. It has {labels}.")
         return found
 
+    def _chosen(self, entry: Entry | None, picks: tuple[str, ...], count: int | None) -> list[Column]:
+        """The columns that the user picked, or else those that clearly hold the quantity."""
+        columns = self._columns(entry, picks)
+        chosen = columns if picks else headings.candidates(columns, self.quantity)
+        if count == 1 and all(np.array_equal(column.cells, chosen[0].cells) for column in chosen):
+            chosen = chosen[:1]
+        if not chosen or len(chosen) != (count or len(chosen)):
+            example = ",".join(column.label for column in chosen[:count]) or "NAME"
+            raise InputError(
+                f"{self.path} has the columns {listed((column.label for column in columns), 20)}, and it is "
+                f"unclear which {'two ' if count == 2 else ''}to take for {self.flag}. "
+                f"Pick by name or zero-based number, as in {self._how_to_pick(example)}."
+            )
+        roles = headings.PAIRS.get(self.quantity, [self.quantity] * len(chosen))
+        for column, role in zip([] if picks else chosen, roles, strict=False):
+            self._require_fitting_name(column.name, role, ",".join(column.label for column in chosen))
+        if len(columns) > len(chosen):
+            self.remarks.note(f"{self.flag} is column {listed(c.label for c in chosen)} of {self.path.name}.")
+        return chosen
 
-def _is_list(entry: Entry, option: str) -> bool:
-    return entry.ndim <= 2 or (entry.ndim == 3 and _quantity(option) == "centers" and entry.shape[-1] == 2)
+    def _require_fitting_name(self, name: str, role: str, pick: str) -> None:
+        if role != "regressors" and headings.is_named_otherwise(name, role, self.quantity):
+            raise InputError(
+                f"{self.path} holds {name!r}, which by its name is not what {self.flag} needs. "
+                f"Give the right file or, if it is right, {self._how_to_pick(pick)}."
+            )
 
-
-def _is_index(column: Column) -> bool:
-    values = column.values
-    steps = np.diff(values)
-    whole = bool(np.all(values == np.round(values)))
-    if column.name and _bare(column.name) in INDEX_NAMES:
-        return whole
-    counts = whole and len(values) > 1 and bool(np.all(steps == 1))
-    return counts and (column.position == 0 or values[0] in (0, 1))
-
-
-def _without_index(columns: list[Column], least: int = 1) -> list[Column]:
-    if len(columns) > least and _is_index(columns[0]):
-        columns = columns[1:]
-    rest = [column for column in columns if not (column.name and _is_index(column))]
-    return rest if len(rest) >= least else columns
-
-
-def _is_airmass(column: Column) -> bool:
-    return bool(np.all((column.values >= 0.99) & (column.values <= 4)))
-
-
-def _likely_angles(columns: list[Column]) -> list[Column]:
-    """Leave out times, and an airmass beside what can only be degrees."""
-    columns = [
-        c for c in columns if "airmass" not in _bare(c.name) and not np.any(abs(c.values) > LARGEST_ANGLE)
-    ]
-    rest = [column for column in columns if not _is_airmass(column)]
-    return rest if all(np.any(abs(column.values) > 2 * np.pi) for column in rest) and rest else columns
-
-
-def _likely_wavelengths(columns: list[Column]) -> list[Column]:
-    def likely(values: Array) -> bool:
-        values = values[np.isfinite(values)]
-        steps = np.diff(values)
-        is_sorted = np.all(steps > 0) or np.all(steps < 0)
-        return bool(is_sorted and values.size and 1e-7 < values.min() > values.max() / 30)
-
-    return [column for column in columns if likely(column.values)]
-
-
-def _axis(label: str) -> str:
-    """`x` for x, xc, cx, x0, star_x, xcenter and the like."""
-    bare = _bare(label)
-    for word in ("center", "centre", "star", "position", "pos", "cent", "cen", "psf", "c", "0"):
-        bare = bare.replace(word, "")
-    return bare
-
-
-def _x_and_y(columns: list[Column]) -> list[Column]:
-    named = [[column for column in columns if _axis(column.name) == axis] for axis in "xy"]
-    if all(len(found) == 1 for found in named):
-        return named[0] + named[1]
-    shared = [column for column in columns if is_named(column.name, "centers")]
-    return shared if len(shared) == 2 else _without_index(columns, least=2)
+    def _how_to_pick(self, pick: str) -> str:
+        if self.quantity == "angles":
+            return f"--angle-key '{pick}'"
+        return f"{self.flag} '{self.path.name}[{pick}]'"

@@ -1,211 +1,249 @@
-"""Tables in text files, however they were saved."""
+"""The one reader of tables in text files. Start at `read_table`."""
 
-import codecs
 import csv
-import os
 import re
-import warnings
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
+from statistics import mode
 
-from .._base.errors import InputError, TrapfitWarning
-from .size_limits import MAX_TEXT_BYTES
-from .spelling import is_number, unit_named
-from .streams import open_stream, reading
+from .._base.errors import InputError
+from .columns import Column
+from .size_limits import MAX_TEXT_BYTES, require_at_most
+from .spelling import is_missing, is_number, split_unit, unit_in, unit_named
+from .streams import reading
 
-SPACE = " "
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-DECIMAL_COMMA = re.compile(r"[^,\d]?\d*,\d+([eEdD][^,\d]?\d+)?[^,\d.]*")
-RULE = re.compile(r"[-=+|:_*\s]*[-=_*]{3}[-=+|:_*\s]*")
-INVISIBLE = re.compile(r"[\ufeff\u200b]|\x1b\[[\d;]*m")  # with a terminal's colour codes
-SUMMARIES = ("total", "sum", "mean", "average", "median")
-SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-QUOTED = re.compile(r'"[^"]*"')
-SAMPLE_LINES = 200
+SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+# A spreadsheet's #N/A or #DIV/0! is a cell, and no comment.
+COMMENT = re.compile(r'\s*"?(#+(?!N/A|[A-Z/0]+[!?])|(//|%|!)(?!\w)|```|[-=+|:_*\s]*[-=_*]{3}[-=+|:_*\s]*$)')
+REMARK_AFTER_NUMBERS = re.compile(r"^([-+\d\s.,;|eEdD]*[\d.°]) *(#(?!N/A)| //| !).*")
+DECIMAL_COMMA = re.compile(r"(?<![^\s;|])[^\w\s;|,.]?\d*,\d+([eEdD]\W?\d+)?[°%]?(?![^\s;|])")
+TOTALS = ("total", "sum", "mean", "average", "median")
+
+Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 
-@dataclass(frozen=True)
-class Row:
-    line: int
-    cells: list[str]
+def read_text(path: Path, errors: str = "strict") -> str:
+    """The text of a UTF-8 file, whose lines then end in LF."""
+    refusal = InputError(f"{path} is not UTF-8 text. Save it as UTF-8: in a spreadsheet, as 'CSV UTF-8'.")
+    with reading(path):
+        require_at_most(path.stat().st_size, MAX_TEXT_BYTES, str(path), "bytes", "Is it the right file?")
+        try:
+            text = path.read_text(encoding="utf-8-sig", errors=errors)
+        except UnicodeDecodeError as error:
+            raise refusal from error
+    if "\0" in text:  # as in UTF-16, and in binary files
+        raise refusal
+    return text
 
 
-def read_text(path: str | os.PathLike[str], *, warn: bool = True) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or, with a warning, Windows-1252. Lines end in LF."""
-    path = Path(path)
-    with reading(path), open_stream(path) as file:
-        data = file.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_TEXT_BYTES // 10**6} MB for text. Is it a table?")
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        text = re.sub("[\udc80-\udcff]", _windows_character, data.decode("utf-8", "surrogateescape"))
-        if warn and "\0" not in text:
-            message = (
-                f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
-            )
-            warnings.warn(message, TrapfitWarning, stacklevel=2)
-    text = INVISIBLE.sub("", text.rstrip("\0\x1a")).replace("\xa0", " ")
-    if re.search(r"[\x00-\x08\x0e-\x1a]", text):
-        raise InputError(
-            f"{path} is not text, nor FITS, NumPy or HDF5. Save it as one of these, such as CSV."
-        )
-    return re.sub(r"\r*\n|\r", "\n", text)
+def read_table(path: Path, is_heading: Callable[[str], object], least_columns: int = 1) -> list[Column]:
+    """The columns of a text table, without its titles, comments, blank rows and totals.
 
+    Parameters
+    ----------
+    path : Path
+        ECSV, a printed list, or cells parted by commas, semicolons, tabs, bars or spaces.
+    is_heading : function of a cell
+        True for the headings that the caller knows. They tell the header, which may be a comment or
+        absent, from titles and other comments.
+    least_columns : int
+        With 2 or more, a line such as ``51,50`` is two cells and not one number.
 
-def _windows_character(stray: re.Match[str]) -> str:
-    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2], data[1:400:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else "utf-8"
-
-
-def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
-    """The trimmed cells of a table, header first if it has one. Short rows are filled with empty cells.
-
-    Comments, blank rows, empty columns, titles, a row of units and totals are left out. Cells may be
-    quoted, and separated by commas, semicolons, tabs, bars or spaces.
+    Returns
+    -------
+    list of Column
+        All of one length. A short row is filled with empty cells.
     """
-    lines = read_text(path).split("\n")
-    separator = find_separator(lines, Path(path))
-    rows = [row.cells for row in split_rows(lines, separator, Path(path))]
-    while len(rows) > 1 and _is_title(rows[0], rows[1:SAMPLE_LINES], separator):
-        del rows[0]
-    if len(rows) > 1 and is_unit_row(rows[1]):
-        del rows[1]
-    width = max(map(len, rows), default=0)
-    filled = sorted({k for cells in rows for k, cell in enumerate(cells) if cell})
-    return [[padded[k] for k in filled] for padded in (cells + [""] * (width - len(cells)) for cells in rows)]
+    # A byte of another encoding is harmless in a title. In a cell that is used, `Column` refuses it.
+    text = read_text(path, errors="replace")
+    if text.lstrip().startswith("# %ECSV"):
+        return _read_ecsv(text.lstrip(), path)
+    lines = _without_brackets(text).split("\n")
+    content = ["" if COMMENT.match(line) else REMARK_AFTER_NUMBERS.sub(r"\1", line) for line in lines]
+    separator = _find_separator([line for line in content if line.strip()][:200], path, least_columns)
+    rows = _split(content, separator, path)
+    if not rows and not any(map(str.strip, lines)):
+        raise InputError(f"{path} is empty. Copy or write it again.")
+
+    # The lower half of the rows shows what the data look like, and so where they start.
+    lower = dict(list(rows.items())[len(rows) // 2 :])
+    numeric = [column.position for column in _columns(lower, [], path) if column.is_numeric]
+    data = [line for line in rows if _is_data(rows[line], numeric, rows[max(rows)])]
+    start = min(data, default=len(lines) + 1)
+    width = mode([len(rows[line]) for line in data] or [0])
+    above = {line: lines[line - 1] for line in range(1, start) if re.search(r"\w|°|%", lines[line - 1])}
+    headers = {line: _headings(above[line], separator, width, is_heading, path) for line in above}
+    headers = {line: cells for line, cells in headers.items() if cells}
+    last = headers[max(headers)] if headers else []
+    units = headers.popitem()[1] if any(map(unit_named, last)) and not any(map(is_heading, last)) else []
+
+    # Of equally good headers, the one nearest to the numbers is taken. Without numbers it is the first.
+    order = sorted(headers, reverse=bool(width))
+    header = max(order, key=lambda line: sum(bool(is_heading(cell)) for cell in headers[line]), default=0)
+    names = headers.get(header, [])
+    if any(map(is_heading, names)) or not width:
+        start = header + 1
+    rows = {line: cells for line, cells in rows.items() if line >= start and cells not in (names, units)}
+    while len(rows) > 1 and _is_total(rows[max(rows)]):
+        rows.popitem()
+    if names:
+        _require_alignment(rows, len(names), max(numeric, default=-1) if separator == " " else -1, path)
+    stated = _stated_unit(" ".join(above.values())) if len(numeric) == 1 or not names else None
+    return _columns(rows, names, path, [unit_named(unit) for unit in units], stated)
 
 
-def _is_title(cells: list[str], below: list[list[str]], separator: str) -> bool:
-    filled = [cell for cell in cells if cell]
-    if all(is_number(cell) for cell in filled):
-        return False
-    if separator == SPACE:
-        return len(cells) != commonest([len(row) for row in below])
-    return len(filled) <= commonest([sum(map(bool, row)) for row in below]) / 2
+def _read_ecsv(text: str, path: Path) -> list[Column]:
+    from astropy.table import Table
 
-
-def is_unit_row(cells: list[str]) -> bool:
-    return all(unit_named(cell) or cell.strip("[]()") in ("", "-") for cell in cells)
-
-
-def commonest(widths: list[int]) -> int:
-    """The commonest width; of equally common ones, that of the last row."""
-    return Counter(reversed(widths)).most_common(1)[0][0] if widths else 0
-
-
-def is_content(line: str) -> bool:
-    line = line.strip()
-    comment = line.lstrip('"').startswith("#") and not SHEET_ERROR.match(line)
-    return not (not line or comment or re.match(r'```|(//|%|!)\s|"?sep=."?$', line) or RULE.fullmatch(line))
-
-
-def split_line(line: str, separator: str) -> list[str]:
-    if separator == SPACE:
-        found = re.findall(r'"((?:[^"]|"")*)"(?!\S)|(\S+)', line)
-        return [quoted.replace('""', '"').strip() or bare for quoted, bare in found]
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:  # a cell too long for the csv module
-        cells = line.split(separator)
-    return [cell.strip() for cell in cells]
+        table = Table.read(text.split("\n"), format="ascii.ecsv")
+    except Exception as error:  # astropy and PyYAML raise many kinds
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path} is not valid ECSV ({cause}). Mend it, or save it as CSV.") from error
+    columns = []
+    for position, (name, column) in enumerate(table.columns.items()):
+        unit = unit_named(str(column.unit)) or str(column.unit) if column.unit else unit_in(name)
+        cells = ["" if cell is None else cell for cell in column.tolist()]
+        columns.append(Column(path, position, name, cells, unit))
+    return columns
 
 
-def split_rows(lines: list[str], separator: str, path: Path) -> list[Row]:
-    """The rows that hold something. A quoted cell may run over several lines."""
-    rows, numbered = [], enumerate(lines, 1)
-    opened = re.compile(rf'(?:^|{re.escape(separator)})\s*"(?:[^"]|"")*$')
-    for number, line in numbered:
-        if not is_content(line):
-            continue
-        while line.count('"') % 2 and opened.search(line):
-            following = next(numbered, None)
-            if following is None or following[0] > number + 100:
-                raise InputError(f'Line {number} of {path} opens a quote (") that never closes. Close it.')
-            line += " " + following[1]
-        cells = split_line(line, separator)
-        if any(cells):
-            rows.append(Row(number, cells))
-    while len(rows) > 2 and _is_summary(rows[-1].cells):
-        del rows[-1]
+def _without_brackets(text: str) -> str:
+    """Make rows of a printed list or array, such as `[[1, 2], [3, 4]]`."""
+    start = re.search(r"^ *(array\()?\[[\[(\s]*([-+.\d]|np\.)", text, re.MULTILINE)
+    if start is None or not text.rstrip().endswith(("]", ")")):
+        return text
+    rows = re.sub(r"[\])][\s,]*[\[(]", "\n", " ".join(text[start.start() :].split()))
+    return text[: start.start()] + re.sub(r"array|np\.\w+|dtype=\w+|[\[\](),]", " ", rows)
+
+
+def _find_separator(lines: list[str], path: Path, least_columns: int) -> str:
+    """The one separator that parts most of the lines, or else spaces."""
+    # Text in quotes, decimal commas, and tabs that follow a separator part nothing.
+    bare = [DECIMAL_COMMA.sub("0", re.sub(r'"[^"]*"|(?<=[,;|])\t', "", line)) for line in lines]
+    parted = {mark: sum(mark in line for line in bare) for mark in SEPARATORS}
+    best = [mark for mark in SEPARATORS if parted[mark] == max(parted.values())]
+    if parted[best[0]] > len(lines) / 2 or sum(best[0] in line for line in bare[-2:]) == 2:
+        if len(best) > 1:
+            marks = " or by ".join(SEPARATORS[mark] for mark in best)
+            raise InputError(f"The cells of {path} could be parted by {marks}. Add a header line.")
+        # Tabs that only line up the columns come in runs, or mixed with spaces.
+        is_aligned = best == ["\t"] and len({len(line.split()) for line in lines}) == 1
+        return " " if is_aligned else best[0]
+
+    # What is left to decide is whether `51,50` is one number or two.
+    pairs = [line.strip() for line in lines if DECIMAL_COMMA.fullmatch(line.strip())]
+    if not pairs or least_columns > 1:
+        return "," if pairs else " "
+    above = lines[: [line.strip() for line in lines].index(pairs[0])]
+    heading = above[-1] if above else ""
+    if re.fullmatch(r"[^,]*,[^,\s][^,]*", heading):
+        return ","
+    firsts = [pair.split(",")[0] for pair in pairs]
+    counters = [[str(first + k) for k in range(len(pairs))] for first in (0, 1)]
+    if heading.count(",") == 1 or (len(pairs) > 2 and firsts in counters):
+        raise InputError(
+            f"In {path}, {pairs[-1]!r} could be one number with a decimal comma, or two numbers. "
+            "Write decimal points, or a header such as 'angle' or 'frame,angle'."
+        )
+    return " "
+
+
+def _split(lines: list[str], separator: str, path: Path) -> Rows:
+    """The lines that hold something, without the empty cells at their ends."""
+    if separator == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader([f"{line}\n" for line in [*lines, ""]], delimiter=separator, skipinitialspace=True)
+    rows: Rows = {}
+    try:
+        for raw in reader:
+            cells: list[str] = []
+            for cell in (" ".join(cell.splitlines()).strip() for cell in raw):
+                if separator == " " and cells and _is_unit_of(cells[-1], cell):
+                    cells[-1] += f" {cell}"
+                else:
+                    cells.append(cell)
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows[reader.line_num] = cells
+    except csv.Error as error:
+        raise InputError(f"Line {reader.line_num} of {path} is no row of a table ({error}).") from error
+    if len(lines) + 1 in rows:
+        raise InputError(f'{path} has a quote (") that never closes. Close it.')
     return rows
 
 
-def _is_summary(cells: list[str]) -> bool:
-    only_numbers = all(not cell or is_number(cell) for cell in cells[1:])
-    return only_numbers and cells[0].lower().rstrip(":") in SUMMARIES
+def _is_unit_of(before: str, cell: str) -> bool:
+    """Whether a space is within a cell, as in `angle [rad]` and `0.1 rad`."""
+    if cell.startswith(("[", "(")):
+        return before[:1].isalpha()
+    return not cell[-1:].isdigit() and unit_named(cell) is not None and is_number(before)
 
 
-def find_separator(lines: list[str], path: Path, least_columns: int = 1) -> str:
-    """The separator that a file declares, or else the one that its rows agree on."""
-    if declared := _declared_separator(lines):
-        return declared
-    sample = [line for line in lines if is_content(line)][:SAMPLE_LINES]
-    support = {mark: _support(sample, mark) for mark in "\t;|,"}
-    rival = max("\t;|", key=lambda mark: support[mark])
-    if support[rival]:
-        text_commas = any(re.search(r"(?<!\d),|,(?!\d)", line) for line in sample if rival in line)
-        if support[rival] >= support[","] or not text_commas:
-            return SPACE if rival == "\t" and _only_aligned(sample) else rival
-    return "," if support[","] and _commas_separate(sample, path, least_columns) else SPACE
-
-
-def _declared_separator(lines: list[str]) -> str | None:
-    if lines[0].startswith("# %ECSV"):
-        return "," if any(re.match(r"""# delimiter: ['"]?,""", line) for line in lines) else SPACE
-    match = re.fullmatch(r'"?sep=([,;|\t ])"?', lines[0])
-    return match[1] if match else None
-
-
-def _support(sample: list[str], separator: str) -> int:
-    """How many rows `separator` splits, or 0 if it only turns up in titles or in the odd cell."""
-    split = [separator in QUOTED.sub("", line) for line in sample]
-    body = split[len(split) // 2 :]
-    return sum(split) if sum(body) > len(body) / 2 or sum(split) > len(split) / 2 else 0
-
-
-def _only_aligned(sample: list[str]) -> bool:
-    """Whether tabs line up the columns, mixed with spaces or in runs, rather than count them."""
-    rows = [line for line in sample if any(map(is_number, line.split()))]
-    if len({len(line.split()) for line in rows}) != 1:
+def _is_data(cells: list[str], numeric: list[int], last: list[str]) -> bool:
+    """A title or a header has a word in the first column of numbers. A mistyped number is no word."""
+    own = [cell for position, cell in enumerate(cells) if cell and position in numeric]
+    if not own or (len(cells) > len(last) + 1 and not any(map(is_number, cells[len(last) :]))):
         return False
-    by_tab = [split_line(line.rstrip(), "\t") for line in rows]
-    parts = [cell.split() for cells in by_tab for cell in cells]
-    shapes = {tuple(map(bool, cells)) for cells in by_tab}
-    return len(shapes) > 1 or any(len(words) > 1 and all(map(is_number, words)) for words in parts)
+    return is_number(own[0]) or is_missing(own[0]) or not re.match(r"\W?[^\W\d]|.*[^\W\d]{2}", own[0])
 
 
-def _commas_separate(sample: list[str], path: Path, least_columns: int) -> bool:
-    """Tell `0,15` as two cells from `0,15` as one number."""
-    rows = [line.split() for line in sample if re.search(r"\d,\d", line) or is_number(line)]
-    words = [word for row in rows for word in row if "," in word]
-    if len(rows) < len(sample) / 3 or not words or not all(map(DECIMAL_COMMA.fullmatch, words)):
-        return True
-    if any(sum(map(is_number, row)) > 1 for row in rows) or any("," not in "".join(row) for row in rows):
-        return False
-    above = sample[: next(k for k, line in enumerate(sample) if line.split() == rows[0])]
-    if least_columns > 1 or (above and len(split_line(above[-1], ",")) == 2 and ", " not in above[-1]):
-        return True
-    counter = [word.split(",")[0] for word in words]
-    if len(counter) > 2 and counter in ([str(k + first) for k in range(len(counter))] for first in (0, 1)):
-        raise InputError(
-            f"In {path}, {words[1]!r} could be one number with a decimal comma, or an index and a value. "
-            "Write decimal points, or add a header line that names both columns."
-        )
-    return False
+def _is_total(cells: list[str]) -> bool:
+    return cells[0].lower().rstrip(":") in TOTALS and all(is_number(cell) for cell in cells[1:] if cell)
+
+
+def _headings(
+    line: str, separator: str, width: int, is_heading: Callable[[str], object], path: Path
+) -> list[str]:
+    """The cells of a line above the data, if they fit its `width` in columns. 0 is any width."""
+    is_comment = COMMENT.match(line)
+    line = re.sub(r"^\s*(#+|%|//|!)( *\w+: )?", "", line)
+    if line.count('"') % 2:
+        return []
+    if width == 1 and separator == " ":
+        return [line.strip(' \t"')]
+    cells = [cell.rstrip(",") for cell in _split([line], separator, path).get(1, [])]
+    n_known = sum(bool(is_heading(cell)) for cell in cells)
+    if not is_comment and len(cells) == width - 1 and line.startswith((" ", '"')):
+        return ["", *cells]  # R and pandas give the index no heading
+    if not is_comment and (n_known > 1 or not width or (separator != " " and len(cells) > width)):
+        return cells
+    # Headings with spaces in them may be parted otherwise than the numbers are.
+    for found in (cells, re.split(r"\s*[,;\t]\s*|\s{2,}", line.strip()), line.split()):
+        if len(found) == (width or len(found)) and not any(map(is_number, found)):
+            return found if width or any(map(is_heading, found)) else []
+    return []
+
+
+def _stated_unit(titles: str) -> str | None:
+    """A unit that is given as such: in brackets, or after `in` or `unit`."""
+    stated = re.findall(r"(?:[\[(]|\bin |\bunits?\W+)([^\s\])(,.;]+)", titles, re.IGNORECASE)
+    return unit_in(" ".join(stated))
+
+
+def _require_alignment(rows: Rows, n_headings: int, last_needed: int, path: Path) -> None:
+    """A cell too many or, between spaces, too few would put numbers under the wrong headings."""
+    for line, cells in rows.items():
+        if any(map(is_number, cells[n_headings:])):
+            raise InputError(
+                f"Line {line} of {path} has cells under no heading. "
+                "Name their column, or quote cells that hold a separator."
+            )
+        if len(cells) <= last_needed:
+            raise InputError(f"Line {line} of {path} lacks a cell. Write nan where a number is missing.")
+
+
+def _columns(
+    rows: Rows, names: list[str], path: Path, units: list[str | None] | None = None, stated: str | None = None
+) -> list[Column]:
+    columns = []
+    lines = list(rows)
+    for position in range(max(map(len, [names, *rows.values()]))):
+        name, *cells = (row[position] if position < len(row) else "" for row in [names, *rows.values()])
+        first = next(filter(None, cells), "")
+        in_row = units[position] if units and position < len(units) else None
+        if name or first:
+            unit = in_row or unit_in(name) or split_unit(first)[1] or stated
+            columns.append(Column(path, position, name, cells, unit, lines))
+    return columns

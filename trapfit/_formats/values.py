@@ -14,7 +14,6 @@ DEGREES_PER = {"deg": 1.0, "rad": 180 / math.pi}
 MICRONS_PER = {"um": 1.0, "nm": 1e-3, "angstrom": 1e-4, "m": 1e6}
 # Beyond two turns, a value is a time or a counter.
 LARGEST_ANGLE = 720.0
-PLAUSIBLE_MJD = (15020, 100000)  # 1900 to 2132, which leaves out both a calendar year and a Julian date
 PLAUSIBLE_MICRONS = (0.1, 40.0)
 
 

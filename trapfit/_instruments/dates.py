@@ -1,22 +1,18 @@
 """The date of a sequence, from its headers."""
 
-import re
 from collections.abc import Mapping, Sequence
-from datetime import date
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._formats.remarks import Remarks
-from .._formats.spelling import parse_number
-from .._formats.values import PLAUSIBLE_MJD, listed
+from .._formats.spelling import parse_date
+from .._formats.values import listed
 
 # The middle of the exposure before its start, and an MJD before a calendar date, which may lack the hour.
 KEYS = ("EXPMID", "MJD-AVG", "DATE-AVG", "MJD-OBS", "MJD-BEG", "MJD", "DATE-BEG", "DATE-OBS")
 CLOCK_KEYS = ("TIME-OBS", "UTC", "UTSTART", "UT")
-CLOCK = r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)"
-MJD_ZERO = date(1858, 11, 17)
 # Over more days than this, a close planet moves measurably.
 LONGEST_VISIT_DAYS = 30
 
@@ -28,7 +24,7 @@ def header_date(headers: Sequence[Header], remarks: Remarks) -> float | None:
     found = []
     for header in headers:
         dates = ((key, _mjd(header, key)) for key in KEYS if key in header)
-        dated = next(((key, mjd) for key, mjd in dates if PLAUSIBLE_MJD[0] <= mjd <= PLAUSIBLE_MJD[1]), None)
+        dated = next(((key, mjd) for key, mjd in dates if np.isfinite(mjd)), None)
         if dated is None:
             return None
         found.append(dated)
@@ -44,22 +40,16 @@ def header_date(headers: Sequence[Header], remarks: Remarks) -> float | None:
 
 
 def _mjd(header: Header, key: str) -> float:
-    """NaN unless it can be read in only one way, which 01/02/13 cannot."""
+    """NaN unless it can be read in only one way, which 01/02/2013 cannot."""
     text = _text(header[key])
+    if key.startswith("DATE") and ":" not in text:
+        # Noon is at most half a day off.
+        clocks = (_text(header.get(name, "")) for name in CLOCK_KEYS)
+        text += " " + next((clock for clock in clocks if ":" in clock), "12:00")
     try:
-        if not key.startswith("DATE"):
-            return parse_number(text)
-        match = re.fullmatch(rf"(\d{{4}})-(\d\d?)-(\d\d?)(?:[T ]({CLOCK})Z?)?", text)
-        if match is None:
-            return np.nan
-        day = date(int(match[1]), int(match[2]), int(match[3]))
-    except (InputError, ValueError):
+        return parse_date(text)
+    except InputError:
         return np.nan
-    # Noon is at most half a day off.
-    times = (match[4] or "", *(_text(header.get(name, "")) for name in CLOCK_KEYS), "12:00:00")
-    clock = next(filter(None, (re.fullmatch(CLOCK, time) for time in times)))
-    hours, minutes, seconds = map(float, clock.groups())
-    return (day - MJD_ZERO).days + (hours + minutes / 60 + seconds / 3600) / 24
 
 
 def _text(value: Any) -> str:

@@ -118,6 +118,6 @@ def _lengths(entry: Entry) -> set[int]:
     if entry.columns is None:
         return set(entry.shape) if entry.ndim == 1 else set()
     try:
-        return {len(column.values) for column in entry.columns()}
+        return {len(column.cells) for column in entry.columns()}
     except InputError:
         return set()

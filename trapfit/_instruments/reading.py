@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from typing import Any
 
 from .._base.errors import InputError
@@ -10,11 +9,11 @@ from .._base.types import Position
 from .._formats.cubes import Cube, is_path, is_paths, open_cube
 from .._formats.datasums import check_datasums
 from .._formats.entries import Entry, Location, contents, find
+from .._formats.headings import is_named
 from .._formats.images import Images, without_spare_axes
 from .._formats.remarks import Remarks
-from .._formats.side_files import SideFile, is_named
-from .._formats.spelling import parse_number, stand_in_named
-from .._formats.text_tables import read_text
+from .._formats.side_files import SideFile
+from .._formats.spelling import stand_in_named
 from .._formats.values import numbers, pixel_scale
 from .dates import header_date
 from .header_angles import HeaderAngles, is_in_header, offers
@@ -218,7 +217,7 @@ def _read_angles(options: dict[str, Any], angle_key: str | None, remarks: Remark
             )
         return
     if angle_key is not None:
-        file.pick_column(str(angle_key))
+        file.picks += (str(angle_key),)
     options["angles"], options["angle_unit"] = file.series(options.get("angle_unit"))
     if "rotnth" in file.path.name.lower() and not options.get("flip_angles"):
         remarks.warn(
@@ -257,27 +256,16 @@ def _read_others(options: dict[str, Any], remarks: Remarks) -> None:
     }
     for option, length in pairs.items():
         if file := _side_file(options, option, length, remarks):
-            options[option] = file.pairs()
+            options[option] = file.table()
     if file := _side_file(options, "throughput", None, remarks):
-        options["throughput"] = file.map_or_pairs(_shape(options["cube"])[-2:])
+        options["throughput"] = file.transmission(_shape(options["cube"])[-2:])
     lengths = dict.fromkeys(("amplitudes", "smear_deg", "regressors"), n_frames)
     for option, length in (lengths | dict.fromkeys(("psf_scale", "fwhm_px"), n_channels)).items():
         if file := _side_file(options, option, length, remarks):
-            options[option] = file.grid()
+            options[option] = file.table()
     for option in ("drop_frames", "channels"):
         if file := _side_file(options, option, None, remarks):
-            options[option] = file.grid() if file.entries is not None else _whole_numbers(file)
+            options[option] = file.indices()
     if options.get("psf_axis") is PSFS_BY_CHANNEL:
         by_channel = n_channels > 1 and len(_shape(options["psf"])) == 3
         options["psf_axis"] = "channel" if by_channel else "exposure"
-
-
-def _whole_numbers(file: SideFile) -> list[float]:
-    """A list of indices, in which a comma always separates."""
-    lines = [line.split("#")[0] for line in read_text(file.path, warn=False).split("\n")]
-    if lines and not any(character.isdigit() for character in lines[0]):
-        del lines[0]
-    try:
-        return [parse_number(word) for word in re.findall(r"[^\s,;\[\]]+", " ".join(lines))]
-    except InputError as error:
-        raise InputError(f"In {file.path}, {error} Give a list of zero-based indices.") from error

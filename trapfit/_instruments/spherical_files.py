@@ -16,7 +16,7 @@ STAR_FILE = "star_amplitude.fits"
 
 def centers(folder: Path, cube: Entry, instrument: str, remarks: Remarks) -> Array:
     """NaN where spherical found none."""
-    found = SideFile(Location(folder / "image_centers_fitted_robust.fits"), "centers", None, remarks).pairs()
+    found = SideFile(Location(folder / "image_centers_fitted_robust.fits"), "centers", None, remarks).table()
     if found.ndim != 3 or found.shape[1] == cube.shape[-3] or instrument != "sphere-ifs":
         return found
     remarks.note(f"The star's position in each channel is the mean over {found.shape[1]} CENTER frames.")
@@ -78,7 +78,7 @@ def _star_file(path: Path, shape: tuple[int, ...], remarks: Remarks) -> tuple[di
     """The amplitudes as an option, and the mask of the blocks, which is absent if all count."""
     if not path.exists():
         return {}, None
-    entries = SideFile(Location(path), "amplitudes", None, remarks).entries or []
+    entries = SideFile(Location(path), "amplitudes", None, remarks).entries
     amplitudes, blocks = (
         entry.array() if entry and entry.array else None
         for entry in (find(entries, "0"), find(entries, "BLOCKS"))

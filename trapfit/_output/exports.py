@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._formats.values import PLAUSIBLE_MJD
+from .._formats.spelling import PLAUSIBLE_MJD
 from .._results.fit import FitRecord
 from .._results.sky import median_and_error, with_sky_coordinates
 from .._results.text import PEAK_COUNTS

@@ -7,8 +7,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._formats.columns import Column, text_columns
+from .._formats.columns import Column
+from .._formats.headings import is_known, is_named_otherwise
 from .._formats.spelling import words
+from .._formats.text_tables import read_table
 from .._formats.values import MICRONS_PER
 
 _WAVELENGTH = {"wavelength", "wavelengths", "wave", "lambda", "wl"}
@@ -41,18 +43,17 @@ def _sampled(path: Path, wavelengths_um: Array) -> tuple[float, ...]:
 
 
 def _read(path: Path) -> tuple[Array, Array]:
-    wavelength, contrast = _chosen(text_columns(path, None, 2), path)
-    for column in (wavelength, contrast):
-        if column.fault or not np.isfinite(column.values).all():
-            raise InputError(
-                column.fault or f"The template {path} has a cell that is empty or not finite. Remove its row."
-            )
-    if (unit := wavelength.unit or "um") not in MICRONS_PER:
+    columns = [column for column in read_table(path, is_known, least_columns=2) if column.is_numeric]
+    chosen = _chosen(columns, path)
+    wavelength, contrast = (column.numbers() for column in chosen)
+    if not np.isfinite([wavelength, contrast]).all():
+        raise InputError(f"The template {path} has a cell that is empty or not finite. Remove its row.")
+    if (unit := chosen[0].unit or "um") not in MICRONS_PER:
         raise InputError(f"The wavelengths of the template {path} are in {unit}. Give microns.")
-    order = np.argsort(wavelength.values)
-    if np.any(np.diff(wavelength.values[order]) == 0):
+    order = np.argsort(wavelength)
+    if np.any(np.diff(wavelength[order]) == 0):
         raise InputError(f"The template {path} gives one wavelength twice. Keep one row for each.")
-    return wavelength.values[order] * MICRONS_PER[unit], contrast.values[order]
+    return wavelength[order] * MICRONS_PER[unit], contrast[order]
 
 
 def _chosen(columns: list[Column], path: Path) -> tuple[Column, Column]:
@@ -64,9 +65,7 @@ def _chosen(columns: list[Column], path: Path) -> tuple[Column, Column]:
     if len(wavelength) == len(contrast) == 1 and wavelength != contrast:
         return wavelength[0], contrast[0]
     # A column under another heading may well be the planet's own flux, which is not its contrast.
-    if len(columns) == 2 and not (
-        wavelength or contrast or any("flux" in label for label in labels.values())
-    ):
+    if len(columns) == 2 and not (wavelength or contrast or any(is_named_otherwise(c.name) for c in columns)):
         return columns[0], columns[1]
     raise InputError(
         f"It is unclear which columns of the template {path} to use. Head one 'wavelength' and one "

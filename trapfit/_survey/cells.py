@@ -5,8 +5,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
-from .._formats.text_tables import read_rows, read_text
+from .._formats.columns import Column
+from .._formats.text_tables import read_table
 from .._pipeline.option_table import OPTIONS
 from .._pipeline.options import normal_key
 
@@ -17,26 +20,12 @@ _UNIT_IN_HEADING = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")
 
 def read_cells(path: Path) -> tuple[list[str], list[list[Any]]]:
     """Cells are text, or numbers and lists where ECSV declares them. An empty cell is ''."""
-    text = read_text(path, warn=False).lstrip()
-    if text.startswith("# %ECSV"):
-        return _ecsv(text, path)
-    rows = read_rows(path)
-    if not rows:
-        raise InputError(f"{path} is empty. Start it with a line such as: name,cube,angles,psf")
-    headings = rows[0] if "cube" in map(normal_key, rows[0]) else _commented(text, len(rows[0])) or rows[0]
-    body = [row for row in rows if row != headings]  # a header recurs where manifests were joined
-    if headings[0] == "" and all(row[0].isdigit() for row in body):  # the index that pandas writes
-        headings, body = headings[1:], [row[1:] for row in body]
-    return [_without_unit(heading, path) for heading in headings], body
-
-
-def _commented(text: str, width: int) -> list[str] | None:
-    """A header behind a #, as numpy and astropy write it."""
-    for line in re.findall(r"^#+(.*)", text, re.MULTILINE):
-        headings = [word.strip('"') for word in re.split(r"[\s,;|]+", line) if word]
-        if len(headings) == width and {"name", "cube"} <= set(map(normal_key, headings)):
-            return headings
-    return None
+    columns = read_table(path, lambda heading: normal_key(heading) in ("name", "cube"), least_columns=2)
+    if columns and not columns[0].name and all(cell.isdigit() for cell in columns[0].cells):
+        del columns[0]  # the index that pandas writes
+    cells = [column.parsed() if column.lines else _values(column) for column in columns]
+    headings = [_without_unit(column.name, path) for column in columns]
+    return headings, [list(row) for row in zip(*cells, strict=True)]
 
 
 def _unit_of(heading: str) -> str | None:
@@ -56,28 +45,19 @@ def _without_unit(heading: str, path: Path) -> str:
     return match[1]
 
 
-def _ecsv(text: str, path: Path) -> tuple[list[str], list[list[Any]]]:
-    from astropy.table import Table
+def _values(column: Column) -> list[Any]:
+    """The cells of ECSV, in the unit of their option."""
+    from astropy.units import Unit
 
+    cells = [_cell(value) for value in column.cells]
+    unit = _unit_of(column.name)
+    if unit is None or column.unit in (None, unit.replace("pix", "px")):
+        return cells
     try:
-        table = Table.read(text.split("\n"), format="ascii.ecsv")
-    except Exception as error:  # astropy and PyYAML raise many kinds
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path} is not valid ECSV ({cause}). Mend it, or save it as CSV.") from error
-    columns = [_values(table[name], path) for name in table.colnames]
-    return table.colnames, [list(row) for row in zip(*columns, strict=True)]
-
-
-def _values(column: Any, path: Path) -> list[Any]:
-    factor, unit = 1.0, _unit_of(column.name)
-    if column.unit is not None and unit is not None:
-        try:
-            factor = column.unit.to(unit)
-        except ValueError:
-            raise InputError(f"In {path}, {column.name} is in {column.unit}. Give it in {unit}.") from None
-    if factor != 1 and column.dtype.kind not in "fiu":
-        raise InputError(f"In {path}, {column.name} is in {column.unit}. Give it in {unit}.")
-    return [_cell(value) for value in (column if factor == 1 else column * factor).tolist()]
+        factor = Unit(column.unit).to(unit)
+        return [cell if cell == "" else np.multiply(cell, factor).tolist() for cell in cells]
+    except (ValueError, TypeError):
+        raise InputError(f"In {column.path}, {column.name} is in {column.unit}. Give it in {unit}.") from None
 
 
 def _cell(value: Any) -> Any:
