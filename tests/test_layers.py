@@ -36,8 +36,6 @@ LAYERS = """
     __init__ __main__
 """
 RANKS = {name: rank for rank, line in enumerate(LAYERS.splitlines()) for name in line.split()}
-# It imports the module of a command by name, for a fast start.
-MAY_USE_IMPORTLIB = {"trapfit._cli.main"}
 
 
 def imports_of(module, source, modules):
@@ -67,8 +65,7 @@ def faults(package):
         yield from (
             f"{module} imports {t}, of a later layer" for t in targets if (rank[t] or 0) > rank[module]
         )
-        by_name = "import_module" in sources[module] or "__import__" in sources[module]
-        if by_name and module not in MAY_USE_IMPORTLIB:
+        if "import_module" in sources[module] or "__import__" in sources[module]:
             yield f"{module} imports by name"
     try:
         graphlib.TopologicalSorter(graph).prepare()

@@ -91,13 +91,13 @@ def test_search_flags_reach_the_search(sequences, tmp_path):
     (tmp_path / "red.csv").write_text("wavelength,contrast\n1.5,1\n1.8,4\n")
     flags = (
         "--wavelengths 1.6 1.7 --inner 6 --outer 11 --threshold 6 --mask 9 0 --subtract 0 -9 --exclusion 5 "
-        f"--annulus 6 --neighbours 2 --no-mirror --spectral-references --template {tmp_path}/red.csv --name b"
+        f"--annulus 6 --neighbours 2 --no-mirror --template {tmp_path}/red.csv --name b"
     )
     succeed("detect", *files_of(sequences["dual"]), *flags.split(), "--figures", "--out", tmp_path)
     search = trapfit.load(tmp_path).search
     settings = search.settings
     assert (settings.inner_px, settings.outer_px, settings.threshold, search.name) == (6, 11, 6, "b")
-    assert (settings.mask, settings.subtract, settings.spectral_references) == (((9, 0),), ((0, -9),), True)
+    assert (settings.mask, settings.subtract) == (((9, 0),), ((0, -9),))
     assert vars(settings.geometry) == {
         "exclusion_px": 5,
         "annulus_px": 6,

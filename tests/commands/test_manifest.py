@@ -17,7 +17,7 @@ def path(tmp_path):
 
 def read(path, text, encoding="utf-8", **defaults):
     path.write_bytes(text.encode(encoding))
-    return {target.name: target.options for target in read_targets(path, defaults)}
+    return {target["name"]: target for target in read_targets(path, defaults)}
 
 
 def test_cells_become_options_and_flags_fill_the_empty_ones(path):

@@ -3,6 +3,7 @@ import dataclasses
 import inspect
 import json
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -13,8 +14,9 @@ from command_helpers import command, refused
 
 import trapfit
 from trapfit._base.settings import Settings
-from trapfit._cli.parser import COMMANDS, parse
-from trapfit._pipeline import checksums, option_table
+from trapfit._cli import commands
+from trapfit._cli.parser import parse
+from trapfit._pipeline import checkpoint, kinds, option_table
 from trapfit._pipeline.options import read_options
 from trapfit._pipeline.templates import read_templates
 
@@ -22,7 +24,7 @@ CHANNELS = np.array([1.0, 1.5, 2.0])
 
 
 def options_of(line):
-    return parse(line.split()).options
+    return parse(line.split())[1]
 
 
 def keywords(options):
@@ -38,30 +40,60 @@ def test_every_keyword_of_the_library_has_a_flag():
 
     reading = parameters(trapfit.Observation) | parameters(trapfit.Observation.from_files)
     assert keywords(option_table.OBSERVATION) == reading
-    assert keywords(option_table.REFERENCES) == fields(trapfit.ReferenceGeometry)
+    assert keywords(option_table.REFERENCE_PIXELS) == fields(trapfit.ReferenceGeometry)
     assert keywords(option_table.BUDGET) == fields(trapfit.Uncertainties)
-    searching = keywords(option_table.SEARCH + option_table.SPECTRA) - {"template"}
-    assert searching == fields(Settings) - {"geometry", "templates"}
+    assert keywords(option_table.SEARCH) == fields(Settings) - {"geometry", "template"}
 
 
-def test_every_flag_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text()
-    flags = {option.flag for option in option_table.OPTIONS.values()} - {"CUBE"}
-    assert flags - set(re.findall(r"--[a-z-]+", page)) == set()
+def test_the_manual_has_todays_tables():
+    script = runpy.run_path(Path(__file__).parents[2] / "docs" / "write_flags.py")
+    page = script["PAGE"].read_text(encoding="utf-8")
+    assert page == script["fresh_page"](), "Run: python docs/write_flags.py"
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+def test_no_option_is_declared_twice_or_left_unused():
+    declared = [option for group in option_table.GROUPS.values() for option in group]
+    assert len(declared) == len(option_table.OPTIONS)
+    assert set(declared) == {option for taken in commands.TAKES.values() for option in taken}
+
+
+@pytest.mark.parametrize(
+    ("usage", "read", "words", "toml", "value"),
+    [
+        ("--new A B C D", kinds.numbers(4), "1 -5e-1 0 2", "[[1, -0.5], [0, 2]]", [1, -0.5, 0, 2]),
+        ("--new MAG [ERR]", kinds.with_error, "-1.5 0.1", "[-1.5, 0.1]", [-1.5, 0.1]),
+        ("--new MAG [ERR]", kinds.with_error, "3,5", "3.5", 3.5),
+        ("--new NAME_OR_FILE", kinds.name_or_path("atmo"), "ATMO", "'atmo'", "atmo"),
+    ],
+)
+def test_one_declaration_gives_a_flag_its_help_and_a_key(
+    usage, read, words, toml, value, tmp_path, monkeypatch
+):
+    option = option_table.Option(usage, read, "something new")
+    monkeypatch.setitem(option_table.GROUPS, "new", (option,))
+    monkeypatch.setitem(option_table.OPTIONS, "new", option)
+    monkeypatch.setitem(commands.TAKES, "run", (*commands.TAKES["run"], option))
+    (tmp_path / "c.toml").write_text(f"new = {toml}")
+    assert options_of(f"run --new {words} cube.fits") == {
+        "new": value,
+        "cube": [str(Path.cwd() / "cube.fits")],
+    }
+    assert options_of(f"run --config {tmp_path}/c.toml")["new"] == value
+    assert usage in command("run", "--help").out
+
+
+@pytest.mark.parametrize("name", commands.COMMANDS)
 def test_the_examples_in_the_help_parse(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("target.toml").write_text("outer = 30")
     Path("result").mkdir()
     Path("result/run.json").write_text(
-        json.dumps({"versions": {"trapfit": trapfit.__version__}, "provenance": {"options": {}}})
+        json.dumps({"versions": {"trapfit": trapfit.__version__}, "provenance": {"options": {"outer": 9}}})
     )
     shown = command(name, "--help")
-    examples = re.findall(r"^  trapfit (.*)", shown.out.replace("\\\n", ""), re.MULTILINE)
+    examples = re.findall(r"^trapfit (.*)", shown.out.replace("\\\n", ""), re.MULTILINE)
     assert shown.status == 0
-    assert {parse(example.split()).command for example in examples} == {name}
+    assert {parse(example.split())[0] for example in examples} == {name}
 
 
 def test_help_imports_no_numerical_library():
@@ -92,7 +124,7 @@ def test_lists_of_numbers_leave_the_cube_alone(tmp_path, monkeypatch):
     [
         ("detcet", "Did you mean detect?"),
         ("run c.fits --pixelscale 3", "Did you mean --pixel-scale?"),
-        ("detect c.fits --sampler emcee", "It is for: demo, run, fit, survey"),
+        ("detect c.fits --sampler emcee", "It is for: demo, run, fit, survey, epochs"),
         ("run c.fits --center 51", "--center: expected 2 arguments"),
         ("run c.fits --outer nan", "--outer: 'nan' is not a finite number"),
         ("run c.fits --seed -1", "whole number of 0 or more"),
@@ -105,6 +137,8 @@ def test_lists_of_numbers_leave_the_cube_alone(tmp_path, monkeypatch):
         ("detect c.fits --model temporal --fraction 0.1 1.2", "between 0 and 1"),
         ("run c.fits --epoch 2013.1", "modified Julian date"),
         ("run c.fits --center-err -1", "0 or more"),
+        ("check c.fits --seed 1", "does not take --seed"),
+        ("run c.fits --outer 5 -6", "'-6' belongs to no flag"),
         ("fit c.fits", "--at X Y"),
         ("run", "There is no cube"),
         ("run --config absent.toml", "absent.toml does not exist"),
@@ -141,7 +175,9 @@ def test_a_config_file_equals_its_flags(saved, tmp_path):
         f"run {tmp_path}/data/cube.fits --pixel-scale 27.19 --angle-offset -104.39 --flip-angles --centers "
         f"{tmp_path}/centers.txt --subtract 1 2 --subtract 3.5 -4 --drop-frames 0 7 8 9 --sampler emcee"
     )
-    assert options_of(f"run --config {tmp_path}/c.toml") == options_of(flags)
+    assert options_of(f"run --config {tmp_path}/c.toml") == options_of(flags) | {
+        "config": f"{tmp_path}/c.toml"
+    }
 
 
 def test_flags_win_over_the_config_file(tmp_path):
@@ -161,7 +197,7 @@ def test_flags_win_over_the_config_file(tmp_path):
         ("outer = true", "not a number"),
         ("center = [1, 2, 3]", "not 2 numbers"),
         ("[search]\nouter = 1", "section [search]"),
-        ("outer = 1\npsf = psf.fits", "'psf = psf.fits'"),
+        ("outer = 1\npsf = psf.fits", "at line 2"),
         ('{"versions": ', "not a whole run.json"),
         ('{"versions": {"trapfit": "0"}, "provenance": {}}', "saved from Python"),
     ],
@@ -169,6 +205,15 @@ def test_flags_win_over_the_config_file(tmp_path):
 def test_a_bad_config_file_is_refused(text, message, tmp_path):
     (tmp_path / "c.toml").write_text(text)
     assert message in refused("run", "--config", tmp_path / "c.toml")
+
+
+def test_an_old_run_json_may_hold_a_switch_that_has_gone(tmp_path):
+    provenance = {"options": {"outer": 9, "spectral_references": True}}
+    (tmp_path / "run.json").write_text(
+        json.dumps({"versions": {"trapfit": "0.2.0"}, "provenance": provenance})
+    )
+    with pytest.warns(trapfit.TrapfitWarning, match="written by trapfit 0.2.0"):
+        assert options_of(f"run --config {tmp_path}/run.json")["outer"] == 9
 
 
 @pytest.mark.parametrize(
@@ -232,19 +277,19 @@ def test_a_bad_template_is_refused(text, message, tmp_path):
 
 def test_a_huge_file_is_sampled_and_its_changes_are_still_seen(tmp_path):
     def described():
-        return checksums.describe_inputs({"cube": [path]})
+        return checkpoint.describe_inputs({"cube": [path]})
 
     path = tmp_path / "huge"
     with open(path, "wb") as file:
-        file.truncate(2 * checksums.WHOLE_BYTES)
+        file.truncate(2 * checkpoint.WHOLE_BYTES)
     before = described()
     with open(path, "r+b") as file:
-        file.seek(checksums.BLOCK_BYTES + 1)
+        file.seek(checkpoint.BLOCK_BYTES + 1)
         file.write(b"between two blocks")
     unsampled = described()
     with open(path, "r+b") as file:
         file.seek(-1, 2)
         file.write(b"!")
     assert unsampled["cube"][0]["sampled_sha256"] == before["cube"][0]["sampled_sha256"]
-    assert checksums.changed_inputs(before, unsampled) == ["cube"]
+    assert checkpoint.changed_inputs(before, unsampled) == ["cube"]
     assert described()["cube"][0]["sampled_sha256"] != before["cube"][0]["sampled_sha256"]

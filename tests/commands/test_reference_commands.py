@@ -29,7 +29,7 @@ def test_flags_take_many_files_and_plain_numbers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     line = "run c.fits --references a b --angles -12.5 --references c --reference-centers 4 5.5"
     line += " --pa-range -10 20"
-    options = parse(line.split()).options
+    _, options = parse(line.split())
     assert options["references"] == [str(tmp_path / name) for name in "abc"]
     assert [options[key] for key in ("angles", "reference_centers", "pa_range")] == [
         -12.5,

@@ -3,9 +3,11 @@ import importlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from command_helpers import PLANET, assert_same_files, files_of, refused, simulate_into, succeed, write_times
+from scipy import stats
 
 import trapfit
 from trapfit._base.files import replace_text
@@ -31,7 +33,7 @@ def interrupt(monkeypatch, obs, out, *, after, **options):
 
     def replace_then_stop(source, destination):
         replace(source, destination)
-        if os.path.basename(destination) == after:
+        if Path(destination).name == after and Path(destination).parent.name != "seed":
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -42,7 +44,7 @@ def interrupt(monkeypatch, obs, out, *, after, **options):
 
 def test_a_run_resumes_by_channel_stage_and_candidate_with_the_seed_it_drew(obs, tmp_path, monkeypatch):
     out, kept = tmp_path / "broken", {}
-    for part in ("maps.npz", "detection.fits", "posterior.fits"):
+    for part in ("arrays.npz", "detection.fits", "posterior.fits"):
         before, kept = kept, interrupt(monkeypatch, obs, out, after=part)
         assert before.items() < kept.items()
     assert not (out / "run.json").exists()
@@ -60,7 +62,7 @@ def test_a_checkpoint_of_other_settings_or_a_damaged_one_is_not_used(obs, tmp_pa
     no_fits = {"threshold": 1e4}
     expected = trapfit.run(obs, **OPTIONS | no_fits).search.snr.tobytes()
     interrupt(monkeypatch, obs, tmp_path / "other", after="detection.fits", model="temporal")
-    for path in interrupt(monkeypatch, obs, tmp_path / "damaged", after="maps.npz", **no_fits):
+    for path in interrupt(monkeypatch, obs, tmp_path / "damaged", after="arrays.npz", **no_fits):
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     for name in ("other", "damaged"):
         assert trapfit.run(obs, out=tmp_path / name, **OPTIONS | no_fits).search.snr.tobytes() == expected
@@ -72,6 +74,24 @@ def test_fits_are_not_reused_under_another_seed(obs, tmp_path, monkeypatch):
     (old,) = (path for path in first if path.name == "posterior.fits")
     assert trapfit.load(new.parent).id == trapfit.load(old.parent).id
     assert trapfit.load(new.parent).x != trapfit.load(old.parent).x
+
+
+class Prior:
+    """Its width is no attribute of the instance, so neither its repr nor its pickle shows a change."""
+
+    width = 1.0
+
+    def logpdf(self, contrast):
+        return stats.halfnorm.logpdf(contrast, scale=self.width)
+
+
+def test_fits_are_not_reused_after_a_users_object_has_changed(obs, tmp_path, monkeypatch):
+    options = {"seed": 1, "contrast_prior": Prior()}
+    first = interrupt(monkeypatch, obs, tmp_path, after="posterior.fits", **options)
+    monkeypatch.setattr(Prior, "width", 0.01)
+    (new,) = interrupt(monkeypatch, obs, tmp_path, after="posterior.fits", **options).keys() - first.keys()
+    (old,) = (path for path in first if path.name == "posterior.fits")
+    assert trapfit.load(new.parent).id == trapfit.load(old.parent).id
 
 
 def test_a_folder_in_use_is_refused_until_its_holder_is_killed(sequences, tmp_path):

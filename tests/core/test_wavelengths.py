@@ -247,10 +247,10 @@ def test_a_spectrum_departs_from_its_shape_only_if_the_data_call_for_it():
     )
 
 
-def test_threads_and_the_flag_for_spectral_references_change_nothing():
+def test_threads_change_nothing():
     observation = simulated(1e-3).observation(channels=[0, 3, 7])
     one = trapfit.detect(observation, threads=1, **RING)
-    other = trapfit.detect(observation, threads=3, spectral_references=True, **RING)
+    other = trapfit.detect(observation, threads=3, **RING)
     np.testing.assert_array_equal(one.snr, other.snr)
 
 

@@ -11,7 +11,6 @@ from astropy.table import Table
 from made_nights import FLAGS, STAR, behind, made_run, made_runs, on_orbit
 
 import trapfit
-from trapfit._cli.epoch_flags import EPOCH_OPTIONS
 from trapfit._cli.main import main
 from trapfit._epochs.published import read_published
 
@@ -170,8 +169,3 @@ def test_both_layouts_give_the_same_positions(tmp_path):
 def test_bad_tables_get_one_message(text, said, tmp_path, capsys):
     (tmp_path / "table.csv").write_text(text)
     assert said in refused(capsys, "--astrometry", tmp_path / "table.csv", *FLAGS, "--out", tmp_path / "out")
-
-
-def test_every_flag_is_documented():
-    page = (ROOT / "docs/command-line.md").read_text()
-    assert [option.flag for option in EPOCH_OPTIONS.values() if option.flag not in page] == []

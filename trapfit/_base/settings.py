@@ -79,7 +79,6 @@ class Settings:
     mask: tuple[tuple[float, float], ...] = ()
     geometry: ReferenceGeometry = field(default_factory=ReferenceGeometry)
     templates: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    spectral_references: bool = False
     pa_range_deg: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:

@@ -125,6 +125,8 @@ def _decode(value: Any, hdus: fits.HDUList, types: Mapping[str, type]) -> Any:
     if kind == "float":
         return float(content)
     items = {key: _decode(item, hdus, types) for key, item in content.items()}
+    if kind == "Settings":
+        items.pop("spectral_references", None)  # Results before 0.3.0 hold this switch, which did nothing.
     return items if kind == "mapping" else types[kind](**items)
 
 

@@ -53,7 +53,6 @@ _LABELS = {
     "neighbours_px": "width of the side bands (px)",
     "mirror": "from across the star too",
     "templates": "template spectra",
-    "spectral_references": "references from another wavelength",
     "fwhm_px": "FWHM of the PSF (px)",
     "pixel_scale_mas": "pixel scale (mas)",
     "seed": "random seed",

@@ -1,101 +1,133 @@
-"""Finished parts of a run, kept on disk until the run is saved."""
+"""Finished parts of a run, kept on disk until it is saved, and the checksums that say whose they are."""
 
+import hashlib
+import json
+import secrets
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.files import atomic_write, replace_text
-from .._base.seeds import chosen_seed
+from .._base.files import atomic_write
 from .._base.types import Array
-from .._output.archives import write_fit, write_search
-from .._products import Fit, Search
-from .._saved import read_fit, read_search
 
 CHECKPOINT = ".trapfit-checkpoint"
+WHOLE_BYTES = 128 * 2**20  # An option's files are read whole up to this total, and sampled beyond it.
+BLOCKS = 256
+BLOCK_BYTES = 64 * 2**10
 
-Key = TypeVar("Key", str, int)
-Value = TypeVar("Value")
+Inputs = dict[str, list[dict[str, Any]]]
 
 
 def discard(out: Path) -> None:
     shutil.rmtree(out / CHECKPOINT, ignore_errors=True)
 
 
-class Checkpoint:
-    """The parts that belong to `key`. What a run with other inputs or settings left is dropped."""
-
-    def __init__(self, out: Path, key: str) -> None:
-        self._folder = out / CHECKPOINT / key
-        if not self._folder.is_dir():
-            discard(out)
-        self.maps = _Store(self._folder / "maps", str, _read_maps, _write_maps)
-
-    def fits(self, key: str) -> MutableMapping[int, Fit]:
-        return _Store(self._folder / f"fits-{key}", int, read_fit, write_fit)
-
-    def seed(self) -> int:
-        """A seed that is drawn once, so that a resumed run goes on with it."""
-        path = self._folder / "seed"
-        with suppress(OSError, ValueError):
-            return int(path.read_text())
-        seed = chosen_seed()
-        replace_text(path, str(seed))
-        return seed
-
-    def search(self) -> Search | None:
-        try:
-            return read_search(self._folder)
-        except InputError:
-            return None
-
-    def keep_search(self, search: Search) -> None:
-        write_search(search, self._folder)
+def folder_for(out: Path | None, key: str) -> Path | None:
+    """Where the parts that belong to `key` are kept. What a run with another key left is dropped."""
+    if out is None:
+        return None
+    if not (out / CHECKPOINT / key).is_dir():
+        discard(out)
+    return out / CHECKPOINT / key
 
 
 @dataclass(eq=False)
-class _Store(MutableMapping[Key, Value]):
-    """A mapping with one folder an entry. An entry that is damaged counts as missing, and is made again."""
+class Store(MutableMapping[Any, Any]):
+    """A mapping with one subfolder an entry. A damaged entry is missing. With no folder, nothing is kept."""
 
-    folder: Path
-    key: Callable[[str], Key]
-    read: Callable[[Path], Value]
-    write: Callable[[Value, Path], None]
+    folder: Path | None
+    name: str
+    read: Callable[[Path], Any]
+    write: Callable[[Any, Path], None]
 
-    def __getitem__(self, key: Key) -> Value:
-        try:
-            return self.read(self.folder / str(key))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            raise KeyError(key) from None
+    def __getitem__(self, key: Any) -> Any:
+        if self.folder is not None:
+            with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
+                return self.read(self.folder / self.name / str(key))
+        raise KeyError(key)
 
-    def __setitem__(self, key: Key, value: Value) -> None:
-        self.write(value, self.folder / str(key))
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if self.folder is not None:
+            self.write(value, self.folder / self.name / str(key))
 
-    def __delitem__(self, key: Key) -> None:
-        try:
-            shutil.rmtree(self.folder / str(key))
-        except FileNotFoundError:
-            raise KeyError(key) from None
+    def __delitem__(self, key: Any) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder / self.name / str(key))
 
-    def __iter__(self) -> Iterator[Key]:
-        keys = [self.key(path.name) for path in sorted(self.folder.glob("[!.]*"))]
-        return (key for key in keys if key in self)
+    def __iter__(self) -> Iterator[str]:
+        paths = self.folder.glob(f"{self.name}/*") if self.folder else ()
+        return (path.name for path in paths if path.name in self)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
 
-def _read_maps(folder: Path) -> dict[str, Array]:
-    with open(folder / "maps.npz", "rb") as file, np.load(file, allow_pickle=False) as archive:
+def read_arrays(folder: Path) -> dict[str, Array]:
+    with open(folder / "arrays.npz", "rb") as file, np.load(file, allow_pickle=False) as archive:
         return dict(archive)
 
 
-def _write_maps(maps: dict[str, Array], folder: Path) -> None:
-    with atomic_write(folder / "maps.npz") as temporary:
-        np.savez(temporary, **maps)  # type: ignore[arg-type]
+def write_arrays(arrays: dict[str, Any], folder: Path) -> None:
+    with atomic_write(folder / "arrays.npz") as temporary:
+        np.savez(temporary, **arrays)
+
+
+def key_of(*facts: Any) -> str:
+    """A short name that differs whenever the facts do."""
+    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=_spelled).encode()).hexdigest()[:24]
+
+
+def _spelled(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if is_dataclass(value) and type(value).__module__.startswith("trapfit."):
+        return [str(type(value)), [getattr(value, field.name) for field in fields(value)]]
+    # Nothing shows whether the code behind a user's object has changed, so its work is never taken up.
+    return secrets.token_hex()
+
+
+def describe_inputs(sources: Mapping[str, Sequence[Path]]) -> Inputs:
+    """The path, size, modification time and checksum of each option's files."""
+    inputs = {}
+    try:
+        for key, paths in sorted(sources.items()):
+            is_huge = sum(path.stat().st_size for path in paths) > WHOLE_BYTES
+            blocks = max(BLOCKS // len(paths), 2) if is_huge else None
+            inputs[key] = [_describe(path, blocks) for path in paths]
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}. Check the file.") from error
+    return inputs
+
+
+def _describe(path: Path, blocks: int | None) -> dict[str, Any]:
+    status = path.stat()
+    entry = {"path": str(path.absolute()), "size": status.st_size, "mtime_ns": status.st_mtime_ns}
+    with open(path, "rb") as file:
+        if blocks is None or status.st_size <= blocks * BLOCK_BYTES:
+            return entry | {"sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+        sample = hashlib.sha256()
+        for block in range(blocks):
+            file.seek(block * (status.st_size - BLOCK_BYTES) // (blocks - 1))
+            sample.update(file.read(BLOCK_BYTES))
+    return entry | {"sampled_sha256": sample.hexdigest()}
+
+
+def contents(inputs: Inputs) -> dict[str, list[Any]]:
+    """What must stay the same for the inputs to count as unchanged, wherever they now lie."""
+    # A sample can miss an edit, which the size or the modification time then gives away.
+    return {
+        key: [file.get("sha256") or file | {"path": None} for file in files] for key, files in inputs.items()
+    }
+
+
+def changed_inputs(before: Inputs, now: Inputs) -> list[str]:
+    """The options whose files differ."""
+    old = contents(before)
+    return [key for key, files in contents(now).items() if key in old and old[key] != files]

@@ -1,87 +1,106 @@
-"""Reaching a Dask cluster, and spreading one search over it."""
+"""Working on a Dask cluster. Only options travel: each worker opens the files itself."""
 
 import json
 import threading
+import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from .._base.errors import InputError
+from .._base.errors import InputError, TrapfitWarning
+from .._base.silence import collecting_warnings
 from .._base.threads import single_threaded_blas
 from .._observation.observation import Observation
 from .._version import __version__
-from .checksums import Inputs, changed_inputs
-from .notices import collecting_warnings
-from .options import Options
-from .request import inputs_of, open_observation
-from .stages import Mapper
-from .worker_watch import WorkerWatch
+from .checkpoint import changed_inputs
+from .request import open_observation
+from .stages import Plan, inputs_of
+
+DEFAULT_TIMEOUT_S = 3600  # long enough for a batch queue to replace a job
 
 _OPENING = threading.Lock()
 
 
-@contextmanager
-def connected(client_or_address: Any) -> Iterator[Any]:
-    """A client that was given stays open; one made from an address is closed afterwards."""
+def connected(client_or_address: Any) -> AbstractContextManager[Any]:
+    """A client that was given stays open, and None stays None. One made from an address is closed."""
+    if client_or_address is None or hasattr(client_or_address, "submit"):
+        return nullcontext(client_or_address)
     if not isinstance(client_or_address, str):
-        if not hasattr(client_or_address, "submit"):
-            raise InputError("The client is neither a dask.distributed.Client nor a scheduler's address.")
-        yield client_or_address
-        return
-    with _connect(client_or_address) as client:
-        yield client
-
-
-def _connect(address: str) -> Any:
+        raise InputError("The client is neither a dask.distributed.Client nor a scheduler's address.")
     try:
         from distributed import Client
+
+        return Client(client_or_address, set_as_default=False)
     except ImportError:
-        raise InputError(
-            "--scheduler needs Dask. Install trapfit with its cluster extra, or run: pip install distributed"
-        ) from None
-    try:
-        return Client(address, set_as_default=False)
+        raise InputError("--scheduler needs Dask. Install it with: pip install distributed") from None
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler is at {address} ({error}). Give the address it printed at its start."
-        ) from None
+        advice = "Give the address that it printed at its start."
+        raise InputError(f"No Dask scheduler is at {client_or_address} ({error}). {advice}") from None
 
 
-@contextmanager
-def as_task(version: str) -> Iterator[None]:
+def wait_for_a_worker(client: Any, timeout_s: float | None) -> None:
+    """Raise a TimeoutError if none comes in time. Dask itself waits for ever once its last one has gone."""
+
+    def has_workers() -> bool:
+        with suppress(OSError):  # The scheduler has gone too.
+            return client.status == "running" and bool(client.nthreads())
+        return False
+
+    if has_workers():
+        return
+    timeout_s = DEFAULT_TIMEOUT_S if timeout_s is None else timeout_s
+    message = f"The cluster has no workers. Waiting up to {timeout_s:g} s for one."
+    warnings.warn(message, TrapfitWarning, stacklevel=2)
+    deadline = time.monotonic() + timeout_s
+    while not has_workers():
+        if time.monotonic() >= deadline:
+            raise TimeoutError(
+                f"The cluster had no workers for {timeout_s:g} s. Finished work is kept: start workers "
+                "and run it again, or raise --worker-timeout."
+            )
+        time.sleep(1)
+
+
+def result_of(future: Any, timeout_s: float | None) -> Any:
+    """Wait for a task. Even a finished one may go with its worker before its result is fetched."""
+    patience_s = 1
+    while True:
+        try:
+            return future.result(timeout=patience_s)
+        except TimeoutError:
+            if future.status == "error":
+                return future.result()  # which raises the task's own error
+        wait_for_a_worker(future.client, timeout_s)
+        patience_s = 2 * patience_s if future.status == "finished" else 1  # The transfer may be slow.
+
+
+def as_task(version: str) -> AbstractContextManager[None]:
     """Each task takes one of Dask's threads and no more, so BLAS must not start its own."""
-    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
+    import scipy.linalg  # noqa: F401  (It has a BLAS of its own, which must be loaded to be limited.)
 
     if version != __version__:
         raise InputError(f"A worker has trapfit {__version__}, and the client {version}. Install the same.")
-    with single_threaded_blas():
-        yield
+    return single_threaded_blas()
 
 
-def mapper_for(
-    connect: Callable[[], Any], options: Options, inputs: Inputs, timeout_s: float | None = None
-) -> Mapper:
-    """Run a search's jobs as Dask tasks. Only options travel: each worker opens the files itself.
-
-    `connect` gives a context that holds a client. `timeout_s` is that of `WorkerWatch`.
-    """
-    source = json.dumps([options, inputs])
+def spread(plan: Plan, connect: Callable[[], AbstractContextManager[Any]], timeout_s: float | None) -> Plan:
+    """The plan, with the jobs of its search as Dask tasks. `connect` gives a context that holds a client."""
+    source = json.dumps([plan.provenance["options"], plan.provenance["inputs"]])
 
     def mapper(function: Callable[..., Any], jobs: Iterable[Any]) -> Iterator[Any]:
-        if not (jobs := list(jobs)):
-            return
         shared = {"function": function, "source": source, "version": __version__}
         with connect() as client:
-            futures = deque(client.map(_search_part, jobs, key="search", pure=False, **shared))
-            watch = WorkerWatch(client, timeout_s)
+            futures = deque(client.map(_search_part, list(jobs), key="search", pure=False, **shared))
             while len(futures) > 1:
-                yield watch.result(futures.popleft())  # Dask forgets a task once its future is dropped
-            last = watch.result(futures.pop())
-        yield last  # outside the context, as a caller need not ask for more after the last result
+                yield result_of(futures.popleft(), timeout_s)  # Dask forgets a task once it is dropped.
+            last = [result_of(future, timeout_s) for future in futures]
+        yield from last  # outside the context, as a caller need not ask for more after the last result
 
-    return mapper
+    return replace(plan, mapper=mapper)
 
 
 def _search_part(job: Any, *, function: Callable[..., Any], source: str, version: str) -> Any:
@@ -94,8 +113,9 @@ def _search_part(job: Any, *, function: Callable[..., Any], source: str, version
 @lru_cache(maxsize=2)
 def _opened(source: str) -> Observation:
     options, inputs = json.loads(source)
-    with collecting_warnings():  # whoever leads the search has given them already
+    with collecting_warnings():  # Whoever leads the search has given them already.
         obs = open_observation(options)
-    if changed := changed_inputs(inputs, inputs_of(options, obs)):
+    changed = changed_inputs(inputs, inputs_of(obs, options))
+    if changed:
         raise InputError(f"A worker sees other files for {', '.join(changed)}. Use a shared file system.")
     return obs

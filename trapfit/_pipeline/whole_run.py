@@ -1,5 +1,6 @@
 """Detect, characterize and save, in one call."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,8 @@ from .._base.files import PathLike
 from .._base.settings import Uncertainties
 from .._observation.observation import Observation
 from .._products import Run
-from .checksums import describe_inputs
 from .options import read_options
-from .stages import Plan, carry_out, checked_disk, claimed, compute, disk_file
+from .stages import Plan, checked_disk, claimed, compute, inputs_of, save
 
 
 def run(
@@ -36,7 +36,8 @@ def run(
     observation : Observation
     out : path, optional
         The folder to save to. Finished zones and candidates are kept there as the run goes, so after
-        an interruption the same call resumes, and gives what an unbroken run would have.
+        an interruption the same call resumes, and gives what an unbroken run would have. A stage that
+        uses an object of your own, such as a prior, is made again, since its code may have changed.
     overwrite : bool
         Whether to replace a result that is in `out`. It stays whole until the new one is complete.
     disk : "ring", DiskModel, (y, x) array or path, optional
@@ -66,7 +67,8 @@ def run(
     """
     if not isinstance(observation, Observation):
         raise InputError(f"A {type(observation).__name__} is not an observation. Use Observation.from_files.")
-    checked = read_options({"seed": seed, "sampler": sampler}, Path(), "the call of run")
+    disk_file = disk if isinstance(disk, str | os.PathLike) else None
+    checked = read_options({"seed": seed, "sampler": sampler, "disk": disk_file}, Path(), "the call of run")
     plan = Plan(
         obs=observation,
         search=search_options,
@@ -81,9 +83,11 @@ def run(
         figures=figures,
         threads=threads,
         progress=progress,
-        provenance={"inputs": describe_inputs({**observation._sources, **disk_file(disk)})},
+        provenance={"inputs": inputs_of(observation, checked)},
     )
     if out is None:
-        return compute(plan)
+        return compute(plan, None)[0]
     with claimed(Path(out), overwrite=overwrite):
-        return carry_out(plan, Path(out))
+        (result,) = compute(plan, Path(out))
+        save(result, plan, Path(out))
+    return result

@@ -37,7 +37,6 @@ def detect(
     mask: Iterable[Position] = (),
     geometry: ReferenceGeometry | None = None,
     templates: Mapping[str, ArrayLike] | None = None,
-    spectral_references: bool = False,
     pa_range_deg: tuple[float, float] | None = None,
     threads: int | None = None,
     progress: bool = False,
@@ -68,8 +67,6 @@ def detect(
         Which pixels teach the noise model.
     templates : mapping of str to (wavelength,) array, optional
         Spectra of contrast to search for beside the built-in ones, with a value for each channel in use.
-    spectral_references : bool
-        Has no effect: the other wavelengths always model the speckles.
     pa_range_deg : (from, to), optional
         The contrast curve holds only these position angles, counted through east. All are searched.
     threads : int, optional
@@ -93,7 +90,6 @@ def detect(
         mask=mask,
         geometry=geometry,
         templates=templates,
-        spectral_references=spectral_references,
         pa_range_deg=pa_range_deg,
     )
     return searches(Dataset(observation, settings, threads, progress))[0]

@@ -1,21 +1,31 @@
 """Run every target of a manifest."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+import json
+import logging
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from .._base.errors import InputError
-from .._base.files import PathLike
+from .._base.files import PathLike, replace_text
 from .._base.locks import locked
+from .._output.ecsv import write_ecsv
+from .._output.encoding import FORMAT_VERSION
+from .._output.swap import MANIFEST
 from .._pipeline.cluster import connected
-from .._pipeline.options import Options, read_options
-from . import overview
-from .manifest import COLUMNS, read_targets
+from .._pipeline.options import read_options
+from .._pipeline.stages import require_vacant
+from .dask_tasks import process_on_cluster
+from .index import index_page
+from .manifest import COLUMNS, RECORD, SURVEY_FILES, read_targets
 from .ranking import Survey
 from .target import Outcome, process
+
+log = logging.getLogger("trapfit")
 
 
 def survey(
@@ -33,6 +43,7 @@ def survey(
 
     A second call does only what is missing, or what has changed in its inputs or settings.
     A target that fails does not raise: it is listed in the result's `failed`, and the others finish.
+    Each target's status and warnings go to the logger ``trapfit``.
 
     Parameters
     ----------
@@ -66,40 +77,64 @@ def survey(
     InputError
         Before any work, if the manifest has a fault or another run is using `out`.
     """
-    manner = {"threads": threads} | ({} if worker_timeout_s is None else {"worker_timeout": worker_timeout_s})
-    defaults = read_options(options | manner, Path.cwd(), "the call of survey")
-    threads, timeout_s = defaults.pop("threads", None), defaults.pop("worker_timeout", None)
-    if foreign := [key for key in defaults if key not in COLUMNS or key in ("name", "cube")]:
-        raise InputError(f"{foreign[0]} is not an option for all of a survey's targets. Leave it out.")
-    return conduct(Path(manifest), Path(out), defaults, client, timeout_s, overwrite, threads, progress)
-
-
-def conduct(
-    manifest: Path,
-    out: Path,
-    defaults: Options,
-    client: Any,
-    timeout_s: float | None,
-    overwrite: bool,
-    threads: int | None,
-    progress: bool,
-    announce: Callable[[Outcome], None] = lambda outcome: None,
-) -> Survey:
-    targets, out, outcomes = read_targets(manifest, defaults), out.absolute(), {}
-    with ExitStack() as stack:
-        client = None if client is None else stack.enter_context(connected(client))
-        stack.enter_context(locked(out))
-        targets = overview.begin(out, targets, overwrite=overwrite)
-        if client is None:
-            coming = (process(target, out, overwrite=overwrite, threads=threads) for target in targets)
+    options |= {"threads": threads, "worker_timeout_s": worker_timeout_s}
+    defaults = read_options(options, Path.cwd(), "the call of survey")
+    threads = defaults.pop("threads", None)
+    timeout_s = defaults.pop("worker_timeout", None)
+    for key in defaults:
+        if key not in COLUMNS or key in ("name", "cube"):
+            raise InputError(f"{key} is not an option for all of a survey's targets. Leave it out.")
+    targets = read_targets(Path(manifest), defaults)
+    out = Path(out).absolute()
+    outcomes = {}
+    with connected(client) as cluster, locked(out):
+        owned = _claim_folders(out, [target["name"] for target in targets], overwrite)
+        task = partial(process, out=out, owned=owned, overwrite=overwrite)
+        if cluster is None:
+            coming = (task(target | {"threads": threads}) for target in targets)
         else:
-            from .dask_tasks import process_on_cluster
-
-            coming = process_on_cluster(client, targets, out, overwrite, timeout_s)
-            stack.enter_context(closing(coming))
-        for outcome in tqdm(coming, total=len(targets), unit="target", disable=not progress, leave=False):
-            outcomes[outcome.name] = outcome
-            announce(outcome)
-        result = Survey(out, tuple(outcomes[target.name] for target in targets))
-        overview.write_overview(result)
+            coming = process_on_cluster(cluster, task, targets, timeout_s)
+        with closing(coming):
+            for outcome in tqdm(coming, total=len(targets), unit="target", disable=not progress, leave=False):
+                outcomes[outcome.name] = outcome
+                _log(outcome)
+        result = Survey(out, tuple(outcomes[target["name"]] for target in targets))
+        write_ecsv(out / "targets.ecsv", result._target_columns())
+        write_ecsv(out / "companions.ecsv", result._companion_columns())
+        write_ecsv(out / "contrast_curves.ecsv", result._limit_columns())
+        replace_text(out / "index.html", index_page(result))
     return result
+
+
+def _log(outcome: Outcome) -> None:
+    if outcome.status == "failed":
+        log.error("%s failed: %s", outcome.name, outcome.reason)
+        return
+    if outcome.status == "done":
+        for message in outcome.warnings:
+            log.warning("%s: %s", outcome.name, message)
+    log.info("%s: %s", outcome.name, outcome.status)
+
+
+def _claim_folders(out: Path, names: Iterable[str], overwrite: bool) -> set[str]:
+    """Record which folders are the survey's own, so that a rerun replaces nothing of the user's."""
+    if (out / MANIFEST).exists():
+        raise InputError(f"{out} holds the result of a single run. Give the survey another folder.")
+    recorded = None
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        recorded = set(map(str, json.loads((out / RECORD).read_bytes())["folders"]))
+    present = [name for name in SURVEY_FILES if (out / name).exists()]
+    if present and recorded is None and not overwrite:
+        raise InputError(f"{out} already holds {present[0]}. Choose another folder, or give --overwrite.")
+    for leftover in out.glob(".trapfit-????????????.*"):  # of a write that was killed
+        leftover.unlink()
+    owned = set(recorded or ())
+    for name in names:
+        with suppress(InputError):
+            if not overwrite:
+                require_vacant(out / name)
+            owned.add(name)
+    if owned != recorded:
+        record = {"format_version": FORMAT_VERSION, "folders": sorted(owned)}
+        replace_text(out / RECORD, json.dumps(record, indent=2) + "\n")
+    return owned

@@ -1,72 +1,70 @@
 """A survey's targets as Dask tasks. Dask places them, and runs them again when a worker dies."""
 
+import time
 import uuid
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from distributed import KilledWorker, worker_client
-
 from .._base.errors import InputError
-from .._pipeline.cluster import as_task, mapper_for
-from .._pipeline.notices import reason_for
-from .._pipeline.worker_watch import NoWorkersError, WorkerWatch
+from .._pipeline import cluster
+from .._pipeline.options import Options
 from .._version import __version__
-from .manifest import RECORD, Target
-from .target import Outcome, process
+from .target import Outcome, failure
+
+_KILLED = "Each worker that ran it died, most likely for lack of memory. Give the workers more."
 
 
 def process_on_cluster(
-    client: Any, targets: Sequence[Target], out: Path, overwrite: bool, timeout_s: float | None
+    client: Any, process: Callable[..., Outcome], targets: list[Options], timeout_s: float | None
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. With more threads than targets, each target's search is spread too."""
-    spread = len(targets) < sum(client.nthreads().values())
-    task = partial(_task, out=out, overwrite=overwrite, spread=spread, version=__version__)
-    watch, suspects = WorkerWatch(client, timeout_s), []
-    for target, result in _results(watch, task, targets):
-        if isinstance(result, KilledWorker):
-            suspects.append(target)
-        else:
-            yield _outcome(target, result)
+    from distributed import KilledWorker
+
+    is_spread = len(targets) < sum(client.nthreads().values())
+    task = partial(_task, process=process, is_spread=is_spread, version=__version__)
+    waiting = {client.submit(task, target, key=f"trapfit-{uuid.uuid4()}"): target for target in targets}
     # Dask blames every task that a dying worker held. Alone, only the guilty one fails again.
-    for suspect in suspects:
-        yield from (_outcome(*pair) for pair in _results(watch, task, [suspect]))
-
-
-def _results(watch: WorkerWatch, task: Any, targets: Sequence[Target]) -> Iterator[tuple[Target, Any]]:
-    waiting = {watch.client.submit(task, t, key=f"trapfit-{uuid.uuid4().hex}"): t for t in targets}
+    suspects: list[Options] = []
+    is_alone = False
     try:
-        while waiting:
-            future = watch.first_done(waiting)
-            target = waiting.pop(future)
+        while waiting or suspects:
+            if not waiting:
+                is_alone = True
+                target = suspects.pop()
+                waiting[client.submit(task, target, key=f"trapfit-{uuid.uuid4()}")] = target
+            future = _first_done(client, list(waiting), timeout_s)
             try:
-                result = watch.result(future)
+                yield cluster.result_of(future, timeout_s)
+            except KilledWorker:
+                if is_alone:
+                    yield failure(waiting[future], InputError(_KILLED))
+                else:
+                    suspects.append(waiting[future])
+            except TimeoutError:
+                raise
             except Exception as error:
-                result = error
+                yield failure(waiting[future], error)
+            del waiting[future]
             future.release()
-            yield target, result
-    except NoWorkersError as error:
-        yield from ((target, error) for target in waiting.values())
+    except TimeoutError as error:  # The cluster has no workers.
+        yield from (failure(target, error) for target in [*waiting.values(), *suspects])
     finally:
-        if waiting and watch.client.status == "running":
-            watch.client.cancel(list(waiting))
+        if waiting and client.status == "running":
+            client.cancel(list(waiting))
 
 
-def _outcome(target: Target, result: Outcome | Exception) -> Outcome:
-    if isinstance(result, Outcome):
-        return result
-    killed = "Each worker that ran it died, most likely for lack of memory. Give the workers more."
-    reason = killed if isinstance(result, KilledWorker) else " ".join(reason_for(result).split())
-    return Outcome(name=target.name, status="failed", reason=reason)
+def _first_done(client: Any, futures: list[Any], timeout_s: float | None) -> Any:
+    while not any(future.done() for future in futures):
+        cluster.wait_for_a_worker(client, timeout_s)
+        time.sleep(0.5)
+    return next(future for future in futures if future.done())
 
 
-def _task(target: Target, *, out: Path, overwrite: bool, spread: bool, version: str) -> Outcome:
-    with as_task(version):
-        if not (out / RECORD).exists():
-            raise InputError(
-                f"A worker cannot see {out}. Put the survey on a file system that all of them share."
-            )
-        # worker_client gives this task's thread back to Dask while it waits for the parts of its search.
-        maker = partial(mapper_for, worker_client) if spread else None
-        return process(target, out, overwrite=overwrite, threads=1, spread=maker)
+def _task(target: Options, *, process: Callable[..., Outcome], is_spread: bool, version: str) -> Outcome:
+    from distributed import worker_client
+
+    # worker_client gives this task's thread back to Dask while it waits for the parts of its search.
+    spread = partial(cluster.spread, connect=worker_client, timeout_s=None) if is_spread else None
+    with cluster.as_task(version):
+        return process(target | {"threads": 1}, spread=spread)

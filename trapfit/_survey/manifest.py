@@ -6,7 +6,6 @@ import re
 import sys
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +13,12 @@ from .._base.errors import InputError
 from .._base.seeds import target_seed
 from .._formats.entries import Location
 from .._formats.spelling import is_missing
-from .._pipeline.option_table import CIRCUMSTANCES, OPTIONS
+from .._pipeline.option_table import RUNNING, WHOLE_RUN
 from .._pipeline.options import Options, layered, normal_key, paths_in, read_value, suggestion
 from .._pipeline.request import check_settings
 from .cells import read_cells
 
-COLUMNS = [key for key, option in OPTIONS.items() if "survey" in option.commands and key not in CIRCUMSTANCES]
+COLUMNS = [option.key for option in WHOLE_RUN]
 # A pair of numbers may take two columns.
 HALVES = {"center": ("center_x", "center_y"), "anamorphism": ("anamorphism_x", "anamorphism_y")}
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
@@ -29,30 +28,27 @@ SURVEY_FILES = (RECORD, "index.html", "companions.ecsv", "contrast_curves.ecsv",
 _WINDOWS_REFUSES = re.compile(r'[<>:"|?*]|\.$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Target:
-    """`owns_folder` says that the folder held no result files when a survey first came to it."""
-
-    name: str
-    options: Options
-    owns_folder: bool = False
-
-
-def read_targets(path: Path, defaults: Options) -> list[Target]:
-    """`defaults` fill the cells that are empty or absent."""
+def read_targets(path: Path, defaults: Options) -> list[Options]:
+    """The options of each target. `defaults` fill the cells that are empty or absent."""
     headings, rows = read_cells(path)
     keys = _keys(headings, path)
     if not rows:
         raise InputError(f"{path} lists no target. Add a row for each below the header.")
-    targets, faults = [], list[str]()
+    targets = []
+    faults = []
     for number, row in enumerate(rows, start=1):
         cells = {key: cell for key, cell in zip(keys, row, strict=True) if key and not _is_empty(key, cell)}
         target, found = _target(cells, defaults, path.absolute().parent)
         targets.append(target)
-        faults += [f"Target {number}{f' ({target.name})' if target.name else ''}: {fault}" for fault in found]
-    if faults := faults + _repeated_names(targets):
-        more = [f"And {len(faults) - MOST_FAULTS_SHOWN} more."] * (len(faults) > MOST_FAULTS_SHOWN)
-        raise InputError("\n".join([f"Nothing was run. Mend {path}:", *faults[:MOST_FAULTS_SHOWN], *more]))
+        faults += [f"Target {number} ({target['name']}): {fault}" for fault in found]
+    # Some file systems take names that differ only in case for the same.
+    for name, count in Counter(target["name"].casefold() for target in targets).items():
+        if name and count > 1:
+            faults.append(f"{count} targets are named {name}. Give each its own name, such as with its date.")
+    if len(faults) > MOST_FAULTS_SHOWN:
+        faults[MOST_FAULTS_SHOWN:] = [f"And {len(faults) - MOST_FAULTS_SHOWN} more."]
+    if faults:
+        raise InputError("\n".join([f"Nothing was run. Mend {path}:", *faults]))
     return targets
 
 
@@ -70,7 +66,7 @@ def _keys(headings: list[str], path: Path) -> list[str | None]:
             raise InputError(
                 f"{path} has cells under no heading. Name their column, or quote cells that hold a separator."
             )
-        if key in CIRCUMSTANCES:
+        if key in [option.key for option in RUNNING]:
             raise InputError(f"In {path}, {heading} cannot differ between targets. Give it as a flag.")
         if key is not None and key not in known:
             raise InputError(
@@ -86,35 +82,34 @@ def _is_empty(key: str, cell: Any) -> bool:
     return isinstance(cell, str) and (not cell if key == "name" else is_missing(cell))
 
 
-def _target(cells: dict[str, Any], defaults: Options, base: Path) -> tuple[Target, list[str]]:
+def _target(cells: dict[str, Any], defaults: Options, base: Path) -> tuple[Options, list[str]]:
+    """A row's options, and its faults."""
     name = unicodedata.normalize("NFC", " ".join(str(cells.pop("name", "")).split()))
-    faults, chosen = _name_faults(name) + _join_halves(cells), {}
-    for key, cell in cells.items():
-        try:
-            chosen[key] = read_value(OPTIONS[key], cell, base, key)
-        except InputError as error:
-            faults.append(str(error))
-    options = layered(defaults, chosen) | {"name": name}
-    if "seed" not in chosen:
-        options["seed"] = target_seed(defaults.get("seed", 0), name)
+    faults = _name_faults(name)
     if "cube" not in cells:
         faults.append("there is no cube. Give its file.")
-    try:
-        check_settings(options)
-    except InputError as error:
-        faults.append(str(error))
-    return Target(name, options), faults + _missing_files(options)
-
-
-def _join_halves(cells: dict[str, Any]) -> list[str]:
-    faults = []
     for key, halves in HALVES.items():
         given = [cells.pop(half) for half in halves if half in cells]
         if len(given) == 2 and key not in cells:
             cells[key] = given
         elif given:
             faults.append(f"give either {key}, or both {' and '.join(halves)}.")
-    return faults
+    chosen = {"name": name, "seed": target_seed(defaults.get("seed", 0), name)}
+    for key, cell in cells.items():
+        try:
+            chosen[key] = read_value(key, cell, base, key)
+        except InputError as error:
+            faults.append(str(error))
+    options = layered(defaults, chosen)
+    try:
+        check_settings(options)
+    except InputError as error:
+        faults.append(str(error))
+    for key, entries in paths_in(options).items():
+        for path in (str(Location.parse(entry).path) for entry in entries):
+            if not os.path.exists(path) and not (key in ("cube", "references") and glob.glob(path)):
+                faults.append(f"{key}: {path} does not exist. Paths start from the manifest's folder.")
+    return options, faults
 
 
 def _name_faults(name: str) -> list[str]:
@@ -129,22 +124,3 @@ def _name_faults(name: str) -> list[str]:
     if name.casefold() in SURVEY_FILES:
         return ["the survey writes a file of this name. Choose another."]
     return []
-
-
-def _repeated_names(targets: list[Target]) -> list[str]:
-    # Some file systems take names that differ only in case for the same.
-    counts = Counter(target.name.casefold() for target in targets if target.name)
-    repeated = {t.name.casefold(): t.name for t in targets if counts[t.name.casefold()] > 1}
-    return [
-        f"{counts[folded]} targets are named {name}. Give each its own name, such as by adding the date."
-        for folded, name in repeated.items()
-    ]
-
-
-def _missing_files(options: Options) -> list[str]:
-    return [
-        f"{key}: {path} does not exist. Paths start from the manifest's folder."
-        for key, paths in paths_in(options).items()
-        for path in (str(Location.parse(entry).path) for entry in paths)
-        if not os.path.exists(path) and not (key in ("cube", "references") and glob.glob(path))
-    ]

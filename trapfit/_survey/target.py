@@ -6,28 +6,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from .._base.errors import InputError
+from .._base.errors import InputError, reason_for
 from .._base.locks import locked
+from .._base.silence import collecting_warnings
 from .._formats.entries import Location
 from .._output import summaries
 from .._output.result_columns import companion_columns, limit_columns
 from .._output.run_json import read_manifest
 from .._output.swap import MANIFEST, locate
 from .._pipeline import request, stages
-from .._pipeline.checkpoint import discard
-from .._pipeline.checksums import Inputs, contents, key_of
-from .._pipeline.notices import collecting_warnings, reason_for
+from .._pipeline.checkpoint import Inputs, contents, discard, key_of
 from .._pipeline.options import Options, paths_in, recorded
 from .._products import Run
 from .._results import tables, text
 from .._saved import read_result
 from .._version import __version__
-from .manifest import Target
+from .manifest import RECORD
 
 # A worker goes on with its target after the survey that sent it is killed. A rerun waits for it this long.
 PATIENCE_S = 900.0
-
-MapperMaker = Callable[[Options, Inputs], stages.Mapper]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,60 +42,50 @@ class Outcome:
     shown: tuple[tuple[str, ...], ...] = ()
 
 
+def failure(target: Options, error: Exception) -> Outcome:
+    return Outcome(name=target["name"], status="failed", reason=" ".join(reason_for(error).split()))
+
+
 def process(
-    target: Target, out: Path, *, overwrite: bool, threads: int | None, spread: MapperMaker | None = None
-) -> Outcome:
-    try:
-        with collecting_warnings() as doubts, locked(_folder(target, out), patience_s=PATIENCE_S):
-            return _process(target, out / target.name, doubts, overwrite, threads, spread)
-    except Exception as error:  # whatever is wrong with one target, the others go on
-        return Outcome(name=target.name, status="failed", reason=" ".join(reason_for(error).split()))
-    finally:
-        gc.collect()  # figures are cycles, and would pile up over many targets
-
-
-def _folder(target: Target, out: Path) -> Path:
-    folder = out / target.name
-    if Path(os.path.realpath(folder)).parent != Path(os.path.realpath(out)):
-        raise InputError(f"{folder} is a link that leads out of {out}. Remove the link.")
-    return folder
-
-
-def _process(
-    target: Target,
-    folder: Path,
-    doubts: list[str],
+    target: Options,
+    out: Path,
+    owned: set[str],
     overwrite: bool,
-    threads: int | None,
-    spread: MapperMaker | None,
+    spread: Callable[..., stages.Plan] | None = None,
 ) -> Outcome:
-    obs = request.open_observation(target.options)
-    plan = request.plan_for("run", target.options | {"threads": threads}, obs)
-    key = _identity(target.options, plan.provenance["inputs"])
-    earlier = stages.recorded_provenance(folder)
-    if earlier and earlier.get("survey_key") == key and (run := _finished(folder, plan)):
-        return _outcome(run, "unchanged")
-    ours = target.owns_folder if earlier is None else "survey_key" in earlier
-    if not (ours or overwrite):
-        stages.require_vacant(folder)
-    if spread is not None:
-        plan = replace(plan, mapper=spread(recorded(target.options), plan.provenance["inputs"]))
-    run = stages.compute(plan, stages.checkpoint_for(plan, folder))
-    run = replace(run, provenance={**run.provenance, "survey_key": key, "warnings": list(doubts)})
-    stages.save(run, plan, folder)
-    return _outcome(run, "done")
+    """`owned` names the folders that held no result when a survey first came to them."""
+    folder = out / target["name"]
+    try:
+        if not (out / RECORD).exists():
+            raise InputError(f"A worker cannot see {out}. Put the survey on a shared file system.")
+        if Path(os.path.realpath(folder)).parent != Path(os.path.realpath(out)):
+            raise InputError(f"{folder} is a link that leads out of {out}. Remove the link.")
+        with collecting_warnings() as doubts, locked(folder, patience_s=PATIENCE_S):
+            plan = request.plan_for("run", target)
+            key = _identity(target, plan.provenance["inputs"])
+            earlier = stages.recorded_provenance(folder)
+            run = _finished(folder, plan) if earlier and earlier.get("survey_key") == key else None
+            if run is not None:
+                return _outcome(run, "unchanged")
+            is_ours = folder.name in owned if earlier is None else "survey_key" in earlier
+            if not (is_ours or overwrite):
+                stages.require_vacant(folder)
+            (run,) = stages.compute(spread(plan) if spread else plan, folder)
+            run = replace(run, provenance={**run.provenance, "survey_key": key, "warnings": list(doubts)})
+            stages.save(run, plan, folder)
+            return _outcome(run, "done")
+    except Exception as error:  # Whatever is wrong with one target, the others go on.
+        return failure(target, error)
+    finally:
+        gc.collect()  # Figures are cycles, and would pile up over many targets.
 
 
 def _identity(options: Options, inputs: Inputs) -> str:
     """It leaves out where the files lie, so that moving the data or the survey repeats no work."""
-    names = {key: [_last_part(path) for path in paths] for key, paths in paths_in(options).items()}
+    names = {}
+    for key, paths in paths_in(options).items():
+        names[key] = [(place.path.name, place.picks) for place in map(Location.parse, paths)]
     return key_of(__version__, recorded(options) | names, contents(inputs))
-
-
-def _last_part(path: str) -> list[str]:
-    """The file's name with whatever is picked from it, which may hold slashes: data.h5[group/angles]."""
-    location = Location.parse(path)
-    return [location.path.name, *location.picks]
 
 
 def _finished(folder: Path, plan: stages.Plan) -> Run | None:
