@@ -10,17 +10,8 @@ from pathlib import Path
 
 from .._base.errors import InputError
 from .._base.locks import in_use, locked
-from .._pipeline.option_table import (
-    EPOCHS,
-    FITTING,
-    INJECTION,
-    RUNNING,
-    SEARCHING,
-    SIMULATION,
-    WHOLE_RUN,
-    Option,
-    named,
-)
+from .._pipeline import option_table as table
+from .._pipeline.option_table import Option, named
 from .._pipeline.options import Options, keywords, recorded
 from .console import announce, shown
 
@@ -31,9 +22,9 @@ COMMANDS: dict[str, Command] = {}
 TAKES: dict[str, tuple[Option, ...]] = {}
 
 _WRITING = named("out", "overwrite", "seed", "quiet")
-_OF_SIMULATE = SIMULATION + named("fwhm", "anamorphism", "wavelengths", "seed")
-_OF_EPOCHS = EPOCHS + named("name", "sampler", "overwrite", "figures", "seed", "threads")
-_OF_SURVEY = tuple(option for option in WHOLE_RUN if option.key not in ("cube", "name"))
+_OF_SIMULATE = table.SIMULATION + named("fwhm", "anamorphism", "wavelengths", "seed")
+_OF_EPOCHS = table.EPOCHS + named("name", "sampler", "overwrite", "figures", "seed", "threads")
+_OF_SURVEY = tuple(option for option in table.WHOLE_RUN if option.key not in ("cube", "name"))
 
 
 def command(options: tuple[Option, ...]) -> Callable[[Command], Command]:
@@ -56,7 +47,7 @@ def demo(options: Options) -> None:
     demonstrate(options, _folder(options))
 
 
-@command(SEARCHING + named("config", "quick", "threads"))
+@command(table.SEARCHING + named("config", "quick", "threads"))
 def check(options: Options) -> None:
     """Say how the input was understood, what looks wrong, and what a run will cost.
 
@@ -68,7 +59,7 @@ def check(options: Options) -> None:
     check_input(options)
 
 
-@command(WHOLE_RUN + RUNNING)
+@command(table.WHOLE_RUN + table.RUNNING)
 def run(options: Options) -> None:
     """Detect, then characterize and vet every candidate, then write the report.
 
@@ -96,7 +87,7 @@ def run(options: Options) -> None:
         announce(result.summary(), folder, plan.figures)
 
 
-@command(SEARCHING + RUNNING + named("seed", "figures"))
+@command(table.SEARCHING + table.RUNNING + named("seed", "figures"))
 def detect(options: Options) -> None:
     """Make the search alone: maps, candidates and a contrast curve.
 
@@ -106,7 +97,7 @@ def detect(options: Options) -> None:
     run(options)
 
 
-@command(SEARCHING + FITTING + RUNNING + named("at", "seed", "figures"))
+@command(table.SEARCHING + table.FITTING + table.RUNNING + named("at", "seed", "figures"))
 def fit(options: Options) -> None:
     """Characterize and vet given sky positions.
 
@@ -118,7 +109,7 @@ def fit(options: Options) -> None:
     run(options)
 
 
-@command(SEARCHING + INJECTION + _WRITING + named("config", "threads"))
+@command(table.SEARCHING + table.INJECTION + _WRITING + named("config", "threads"))
 def validate(options: Options) -> None:
     """Inject planets into your own data, and see how they come back.
 
@@ -136,7 +127,7 @@ def validate(options: Options) -> None:
             raise InputError(f"{out} is not empty. Choose another folder, or give --overwrite.")
         obs = request.open_observation(options)
         request.checked_inputs(options, obs)
-        arguments = keywords(options, INJECTION + named("seed", "threads"))
+        arguments = keywords(options, table.INJECTION + named("seed", "threads"))
         result = validate(
             obs, progress=options["progress"], **arguments, **request.detect_options(options, obs)
         )
@@ -156,7 +147,7 @@ def simulate(options: Options) -> None:
     write_simulation(keywords(options, _OF_SIMULATE), _folder(options), options.get("overwrite", False))
 
 
-@command(_OF_SURVEY + RUNNING + named("manifest"))
+@command(_OF_SURVEY + table.RUNNING + named("manifest"))
 def survey(options: Options) -> int:
     """Run many targets, resumably, here or on a Dask cluster.
 

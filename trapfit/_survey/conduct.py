@@ -2,7 +2,6 @@
 
 import json
 import logging
-from collections.abc import Iterable
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -13,17 +12,15 @@ from tqdm import tqdm
 from .._base.errors import InputError
 from .._base.files import PathLike, replace_text
 from .._base.locks import locked
-from .._output.ecsv import write_ecsv
 from .._output.encoding import FORMAT_VERSION
 from .._output.swap import MANIFEST
 from .._pipeline.cluster import connected
 from .._pipeline.options import read_options
 from .._pipeline.stages import require_vacant
 from .dask_tasks import process_on_cluster
-from .index import index_page
 from .manifest import COLUMNS, RECORD, SURVEY_FILES, read_targets
-from .ranking import Survey
-from .target import Outcome, process
+from .ranking import Outcome, Survey
+from .target import process
 
 log = logging.getLogger("trapfit")
 
@@ -86,9 +83,10 @@ def survey(
             raise InputError(f"{key} is not an option for all of a survey's targets. Leave it out.")
     targets = read_targets(Path(manifest), defaults)
     out = Path(out).absolute()
+    names = [target["name"] for target in targets]
     outcomes = {}
     with connected(client) as cluster, locked(out):
-        owned = _claim_folders(out, [target["name"] for target in targets], overwrite)
+        owned = _claim_folders(out, names, overwrite)
         task = partial(process, out=out, owned=owned, overwrite=overwrite)
         if cluster is None:
             coming = (task(target | {"threads": threads}) for target in targets)
@@ -98,11 +96,8 @@ def survey(
             for outcome in tqdm(coming, total=len(targets), unit="target", disable=not progress, leave=False):
                 outcomes[outcome.name] = outcome
                 _log(outcome)
-        result = Survey(out, tuple(outcomes[target["name"]] for target in targets))
-        write_ecsv(out / "targets.ecsv", result._target_columns())
-        write_ecsv(out / "companions.ecsv", result._companion_columns())
-        write_ecsv(out / "contrast_curves.ecsv", result._limit_columns())
-        replace_text(out / "index.html", index_page(result))
+        result = Survey(out, {name: outcomes[name] for name in names})
+        result._save()
     return result
 
 
@@ -116,7 +111,7 @@ def _log(outcome: Outcome) -> None:
     log.info("%s: %s", outcome.name, outcome.status)
 
 
-def _claim_folders(out: Path, names: Iterable[str], overwrite: bool) -> set[str]:
+def _claim_folders(out: Path, names: list[str], overwrite: bool) -> set[str]:
     """Record which folders are the survey's own, so that a rerun replaces nothing of the user's."""
     if (out / MANIFEST).exists():
         raise InputError(f"{out} holds the result of a single run. Give the survey another folder.")

@@ -10,7 +10,8 @@ from .._base.errors import InputError
 from .._pipeline import cluster
 from .._pipeline.options import Options
 from .._version import __version__
-from .target import Outcome, failure
+from .ranking import Outcome
+from .target import failure
 
 _KILLED = "Each worker that ran it died, most likely for lack of memory. Give the workers more."
 
@@ -57,7 +58,7 @@ def process_on_cluster(
 def _first_done(client: Any, futures: list[Any], timeout_s: float | None) -> Any:
     while not any(future.done() for future in futures):
         cluster.wait_for_a_worker(client, timeout_s)
-        time.sleep(0.5)
+        time.sleep(0.1)
     return next(future for future in futures if future.done())
 
 

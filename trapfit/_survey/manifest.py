@@ -1,6 +1,7 @@
 """The table of a survey's targets. All of it is checked, and all its faults are told at once."""
 
 import glob
+import json
 import os
 import re
 import sys
@@ -9,18 +10,24 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
 from .._base.seeds import target_seed
+from .._formats.columns import Column
 from .._formats.entries import Location
-from .._formats.spelling import is_missing
-from .._pipeline.option_table import RUNNING, WHOLE_RUN
+from .._formats.spelling import is_missing, unit_in, unit_named
+from .._formats.text_tables import read_table
+from .._pipeline.option_table import OPTIONS, RUNNING, WHOLE_RUN
 from .._pipeline.options import Options, layered, normal_key, paths_in, read_value, suggestion
 from .._pipeline.request import check_settings
-from .cells import read_cells
 
 COLUMNS = [option.key for option in WHOLE_RUN]
 # A pair of numbers may take two columns.
 HALVES = {"center": ("center_x", "center_y"), "anamorphism": ("anamorphism_x", "anamorphism_y")}
+_PLACEHOLDER_UNITS = {"MAS": "mas", "DEG": "deg", "PX": "px", "X": "px", "UM": "um", "MJD": "d", "SHARE": ""}
+UNITS = {key: _PLACEHOLDER_UNITS.get([*option.usage.split(), ""][1]) for key, option in OPTIONS.items()}
+UNITS |= {"center_x": "px", "center_y": "px"}
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 MOST_FAULTS_SHOWN = 20
 RECORD = "survey.json"
@@ -30,14 +37,13 @@ _WINDOWS_REFUSES = re.compile(r'[<>:"|?*]|\.$|^(con|prn|aux|nul|com\d|lpt\d)(\.|
 
 def read_targets(path: Path, defaults: Options) -> list[Options]:
     """The options of each target. `defaults` fill the cells that are empty or absent."""
-    headings, rows = read_cells(path)
-    keys = _keys(headings, path)
-    if not rows:
+    columns = _columns(path)
+    if not columns["name"]:
         raise InputError(f"{path} lists no target. Add a row for each below the header.")
     targets = []
     faults = []
-    for number, row in enumerate(rows, start=1):
-        cells = {key: cell for key, cell in zip(keys, row, strict=True) if key and not _is_empty(key, cell)}
+    for number, row in enumerate(zip(*columns.values(), strict=True), start=1):
+        cells = {key: cell for key, cell in zip(columns, row, strict=True) if not _is_empty(key, cell)}
         target, found = _target(cells, defaults, path.absolute().parent)
         targets.append(target)
         faults += [f"Target {number} ({target['name']}): {fault}" for fault in found]
@@ -52,34 +58,62 @@ def read_targets(path: Path, defaults: Options) -> list[Options]:
     return targets
 
 
-def _keys(headings: list[str], path: Path) -> list[str | None]:
-    """The option of each column, or None for one that holds the user's own remarks."""
-    known = [*COLUMNS, *(half for halves in HALVES.values() for half in halves)]
-    keys = [None if h.startswith("_") or h.lower() in REMARKS else normal_key(h) for h in headings]
-    if not {"name", "cube"} <= set(keys):
+def _columns(path: Path) -> dict[str, list[Any]]:
+    """The cells of each option. They are text, or numbers and lists where ECSV declares them."""
+    columns = read_table(path, lambda heading: normal_key(heading) in ("name", "cube"), least_columns=2)
+    headings = [column.name for column in columns]
+    if not {"name", "cube"} <= set(map(normal_key, headings)):
         raise InputError(
-            f"{path} needs the columns name and cube, and its header has: {', '.join(headings)[:200]}. "
+            f"{path} needs the columns name and cube, and its header has: {', '.join(headings):.200}. "
             "Start it with a line such as: name,cube,angles,psf"
         )
-    for heading, key in zip(headings, keys, strict=True):
-        if key == "":
-            raise InputError(
-                f"{path} has cells under no heading. Name their column, or quote cells that hold a separator."
-            )
+    known = [*COLUMNS, *HALVES["center"], *HALVES["anamorphism"]]
+    found = {}
+    for column in columns:
+        is_pandas_index = column.position == 0 and not column.name and "".join(column.cells).isdigit()
+        if is_pandas_index or column.name.startswith("_") or column.name.lower() in REMARKS:
+            continue
+        key = normal_key(column.name)
+        # The reader takes a unit from any word of a heading, but a pixel scale is not in pixels.
+        unit = None if column.unit == unit_in(column.name) else column.unit
+        with_unit = re.fullmatch(r"(.+)[(\[](.+)[)\]]", column.name)
+        if with_unit and UNITS.get(normal_key(with_unit[1])):
+            key = normal_key(with_unit[1])
+            unit = unit_named(with_unit[2]) or with_unit[2]
+        if not key:
+            raise InputError(f"{path} has cells under no heading. Name their column, or quote the cells.")
         if key in [option.key for option in RUNNING]:
-            raise InputError(f"In {path}, {heading} cannot differ between targets. Give it as a flag.")
-        if key is not None and key not in known:
-            raise InputError(
-                f"In {path}, the column {heading!r} is no option. {suggestion(key, known)} "
-                "Columns whose heading starts with _ are ignored."
-            )
-        if key is not None and keys.count(key) > 1:
+            raise InputError(f"In {path}, {column.name} cannot differ between targets. Give it as a flag.")
+        if key not in known:
+            advice = f"{suggestion(key, known)} Columns whose heading starts with _ are ignored."
+            raise InputError(f"In {path}, the column {column.name!r} is no option. {advice}")
+        if key in found:
             raise InputError(f"{path} has two columns for {key}. Keep one.")
-    return keys
+        found[key] = _cells(column, key, unit)
+    return found
+
+
+def _cells(column: Column, key: str, given_unit: str | None) -> list[Any]:
+    """Typed numbers are converted to the option's unit. Text in another unit is refused."""
+    cells = column.parsed() if column.lines else column.cells
+    unit = UNITS.get(key)
+    if unit is None or given_unit in (None, unit):
+        return cells
+    from astropy.units import Unit
+
+    try:
+        factor = Unit(given_unit).to(unit.replace("px", "pix"))
+        return [cell if _is_empty(key, cell) else np.multiply(cell, factor) for cell in cells]
+    except (ValueError, TypeError):
+        advice = f"It must be in {unit or 'parts of one'}."
+        raise InputError(f"In {column.path}, {key} is in {given_unit}. {advice}") from None
 
 
 def _is_empty(key: str, cell: Any) -> bool:
-    return isinstance(cell, str) and (not cell if key == "name" else is_missing(cell))
+    if isinstance(cell, str):
+        return not cell.strip() if key == "name" else is_missing(cell.strip())
+    # In ECSV, a masked cell is None or NaN, or a list of them.
+    return re.fullmatch(r"([][, ]|null|NaN)*", json.dumps(cell, default=np.ndarray.tolist)) is not None
 
 
 def _target(cells: dict[str, Any], defaults: Options, base: Path) -> tuple[Options, list[str]]:

@@ -3,24 +3,66 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.types import Array
-from .._output.result_columns import companion_columns
-from .._results import tables, text
+from .._base.files import replace_text
+from .._output import summaries
+from .._output.ecsv import write_ecsv
+from .._output.result_columns import companion_columns, limit_columns
+from .._products import Run
+from .._results import text
+from .._results.pages import render_page
+from .._results.tables import Columns, as_table
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from .target import Outcome
-
 MOST_SHOWN = 20
+_HEADER = ("target", "id", "verdict", "separation", "PA (deg)", "contrast", "S/N", "ln B", "flags")
 _LIMITS = ("separation_px", "contrast", "contrast_p16", "contrast_p84", "contrast_corrected")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outcome:
+    """All that the survey keeps of a target, since a thousand whole results would not fit in memory."""
+
+    name: str
+    status: str  # done, unchanged or failed
+    reason: str = ""
+    warnings: tuple[str, ...] = ()
+    has_report: bool = False
+    detected: int = 0
+    deepest: str = ""
+    companions: Columns = field(default_factory=dict)
+    limits: Columns = field(default_factory=dict)
+    rows: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each fit by its id, rounded to be read
+
+
+def outcome_of(run: Run, status: str) -> Outcome:
+    assert run.search is not None
+    unit = "px" if run.search.pixel_scale_mas is None else "mas"
+    counts = f" {text.PEAK_COUNTS}" if run.search._peak_counts else ""
+    rows = {}
+    for number, verdict, separation, angle, contrast, *rest in summaries.companion_rows(run.fits)[1:]:
+        rows[number] = (verdict, f"{separation} {unit}", angle, contrast + counts, *rest)
+    limits = limit_columns(run.search)
+    finite = limits["contrast_corrected"][np.isfinite(limits["contrast_corrected"])]
+    return Outcome(
+        name=str(run.name),
+        status=status,
+        warnings=tuple(run.provenance["warnings"]),
+        has_report=run.provenance["options"].get("figures", True),
+        detected=[fit.verdict for fit in run.fits].count("detected"),
+        deepest=f"{finite.min():.1e}{counts}" if finite.size else "",
+        companions=companion_columns(run.fits, run.search.pixel_scale_mas),
+        limits=limits,
+        rows=rows,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,95 +75,89 @@ class Survey:
     """
 
     folder: Path
-    _outcomes: tuple[Outcome, ...]
+    _outcomes: dict[str, Outcome]
 
     @property
     def targets(self) -> Table:
         """One row a target, in the manifest's order, with the columns of ``targets.ecsv``."""
-        return tables.as_table(self._target_columns())
+        return as_table(self._tables["targets.ecsv"])
 
     @property
     def companions(self) -> Table:
         """Every fitted candidate, ranked by its Bayes factor, with the columns of ``companions.ecsv``."""
-        return tables.as_table(self._companion_columns())
+        return as_table(self._tables["companions.ecsv"])
 
     @property
     def contrast_curves(self) -> Table:
         """One row for each target and separation, with the columns of ``contrast_curves.ecsv``."""
-        return tables.as_table(self._limit_columns())
+        return as_table(self._tables["contrast_curves.ecsv"])
 
     @property
     def failed(self) -> dict[str, str]:
         """The reason for each target that failed, by its name."""
-        return {outcome.name: outcome.reason for outcome in self._outcomes if outcome.status == "failed"}
+        return {
+            name: outcome.reason for name, outcome in self._outcomes.items() if outcome.status == "failed"
+        }
 
     def summary(self) -> str:
         """The counts, the strongest candidates and the failures, as text."""
-        ranked = self._ranked()
-        rows = [(text.printable(name), str(number), *cells) for name, number, cells in ranked[:MOST_SHOWN]]
-        lines = [self._headline(), *([text.aligned([RANKING_HEADER, *rows])] if rows else [])]
-        if len(ranked) > MOST_SHOWN:
-            lines.append(f"  and {len(ranked) - MOST_SHOWN} more in companions.ecsv")
-        lines += [text.printable(f"{name} failed: {why}") for name, why in self.failed.items()]
-        return "\n".join(lines)
+        lines = [self._headline(Counter(outcome.status for outcome in self._outcomes.values()))]
+        header, *rows = self._ranking()
+        if rows:
+            lines += text.aligned([header, *rows[:MOST_SHOWN]]).split("\n")
+        if len(rows) > MOST_SHOWN:
+            lines.append(f"  and {len(rows) - MOST_SHOWN} more in companions.ecsv")
+        lines += [f"{name} failed: {reason}" for name, reason in self.failed.items()]
+        return "\n".join(map(text.printable, lines))
 
     def __repr__(self) -> str:
-        return f"<Survey of {self._headline()}>"
+        return f"<Survey of {self.summary().splitlines()[0]}>"
 
-    def _headline(self) -> str:
-        counts = Counter(outcome.status for outcome in self._outcomes)
-        tally = ", ".join(f"{counts[s]} {s}" for s in ("done", "unchanged", "failed") if counts[s])
-        found = text.counted(sum(_detections(outcome) for outcome in self._outcomes), "companion")
+    def _headline(self, statuses: Counter[str]) -> str:
+        tally = ", ".join(f"{count} {status}" for status, count in sorted(statuses.items()))
+        found = text.counted(sum(outcome.detected for outcome in self._outcomes.values()), "companion")
         return f"{text.counted(len(self._outcomes), 'target')}: {tally}; {found} detected"
 
-    def _target_columns(self) -> tables.Columns:
-        outcomes = self._outcomes
+    def _ranking(self) -> text.Rows:
+        companions = self._tables["companions.ecsv"]
+        ranked = zip(companions["name"].tolist(), map(str, companions["id"]), strict=True)
+        return [_HEADER, *((name, number, *self._outcomes[name].rows[number]) for name, number in ranked)]
+
+    @cached_property
+    def _tables(self) -> dict[str, Columns]:
+        outcomes = self._outcomes.values()
         # An empty cell would be read back as a masked value, which is not a string.
-        return {
+        targets = {
             "name": np.array([o.name for o in outcomes]),
             "status": np.array(["failed" if o.status == "failed" else "done" for o in outcomes]),
-            "candidates": np.array([len(o.shown) for o in outcomes]),
-            "detected": np.array([_detections(o) for o in outcomes]),
+            "candidates": np.array([len(o.rows) for o in outcomes]),
+            "detected": np.array([o.detected for o in outcomes]),
             "reason": np.array([o.reason or "none" for o in outcomes]),
             "warnings": np.array([" ".join(o.warnings) or "none" for o in outcomes]),
         }
+        companions = _stacked([(o.name, o.companions) for o in outcomes], companion_columns((), None))
+        order = np.lexsort((companions["id"], companions["name"], -companions["ln_bayes_factor"]))
+        ranked = {"rank": np.arange(1, len(order) + 1)} | {key: companions[key][order] for key in companions}
+        limits = _stacked([(o.name, o.limits) for o in outcomes], dict.fromkeys(_LIMITS, np.empty(0)))
+        return {"companions.ecsv": ranked, "contrast_curves.ecsv": limits, "targets.ecsv": targets}
 
-    def _unranked(self) -> tuple[tables.Columns, Array]:
-        parts = [(outcome.name, outcome.companions) for outcome in self._outcomes]
-        columns = _stacked(parts, companion_columns((), None))
-        return columns, np.lexsort((columns["id"], columns["name"], -columns["ln_bayes_factor"]))
-
-    def _companion_columns(self) -> tables.Columns:
-        columns, order = self._unranked()
-        ranked = {key: values[order] for key, values in columns.items()}
-        return {"rank": np.arange(1, len(order) + 1)} | ranked
-
-    def _ranked(self) -> list[tuple[str, int, tuple[str, ...]]]:
-        """Each candidate's target, id and rounded numbers."""
-        columns, order = self._unranked()
-        shown = [cells for outcome in self._outcomes for cells in outcome.shown]
-        return [(str(columns["name"][k]), int(columns["id"][k]), shown[k]) for k in order]
-
-    def _limit_columns(self) -> tables.Columns:
-        parts = [(outcome.name, outcome.limits) for outcome in self._outcomes]
-        return _stacked(parts, dict.fromkeys(_LIMITS, np.empty(0)))
+    def _save(self) -> None:
+        for name, columns in self._tables.items():
+            write_ecsv(self.folder / name, columns)
+        headline = self._headline(Counter(self._tables["targets.ecsv"]["status"]))
+        parts = {"tables": self._tables, "ranking": self._ranking(), "targets": self._outcomes}
+        replace_text(self.folder / "index.html", render_page("survey.html", headline=headline, **parts))
 
 
-RANKING_HEADER = ("target", "id", "verdict", "separation", "PA (deg)", "contrast", "S/N", "ln B", "flags")
-
-
-def _detections(outcome: Outcome) -> int:
-    return list(outcome.companions.get("verdict", ())).count("detected")
-
-
-def _stacked(parts: Sequence[tuple[str, tables.Columns]], blank: tables.Columns) -> tables.Columns:
+def _stacked(parts: list[tuple[str, Columns]], blank: Columns) -> Columns:
     """Tables one below another, each row with its target's name. Columns in mas are NaN without a scale."""
     parts = [(name, columns) for name, columns in parts if columns] or [("", blank)]
-    lengths = [len(columns["contrast"]) for _, columns in parts]
-    stacked = {"name": np.repeat([name for name, _ in parts], lengths)}
-    widest = max((columns for _, columns in parts), key=len)
-    for key in dict.fromkeys(key for columns in (widest, *(each for _, each in parts)) for key in columns):
+    tables = [columns for _, columns in parts]
+    stacked = {"name": np.repeat([name for name, _ in parts], [len(table["contrast"]) for table in tables])}
+    widest_first = sorted(tables, key=len, reverse=True)
+    for key in dict.fromkeys(key for table in widest_first for key in table):
         absent = text.PSF_MULTIPLES if key == "contrast_unit" else np.nan
-        pieces = [columns.get(key, np.full(len(columns["contrast"]), absent)) for _, columns in parts]
-        stacked[key] = np.concatenate(pieces)
+        stacked[key] = np.concatenate(
+            [table.get(key, np.full(len(table["contrast"]), absent)) for table in tables]
+        )
     return stacked

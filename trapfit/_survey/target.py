@@ -3,43 +3,26 @@
 import gc
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from .._base.errors import InputError, reason_for
 from .._base.locks import locked
 from .._base.silence import collecting_warnings
 from .._formats.entries import Location
-from .._output import summaries
-from .._output.result_columns import companion_columns, limit_columns
 from .._output.run_json import read_manifest
 from .._output.swap import MANIFEST, locate
 from .._pipeline import request, stages
 from .._pipeline.checkpoint import Inputs, contents, discard, key_of
 from .._pipeline.options import Options, paths_in, recorded
 from .._products import Run
-from .._results import tables, text
 from .._saved import read_result
 from .._version import __version__
 from .manifest import RECORD
+from .ranking import Outcome, outcome_of
 
 # A worker goes on with its target after the survey that sent it is killed. A rerun waits for it this long.
 PATIENCE_S = 900.0
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Outcome:
-    """All that the survey keeps of a target. `status` is ``done``, ``unchanged`` or ``failed``."""
-
-    name: str
-    status: str
-    reason: str = ""
-    warnings: tuple[str, ...] = ()
-    has_report: bool = False
-    companions: tables.Columns = field(default_factory=dict)
-    limits: tables.Columns = field(default_factory=dict)
-    # For each fit: verdict, separation, position angle, contrast, S/N, ln B and flags, rounded to be read.
-    shown: tuple[tuple[str, ...], ...] = ()
 
 
 def failure(target: Options, error: Exception) -> Outcome:
@@ -66,14 +49,14 @@ def process(
             earlier = stages.recorded_provenance(folder)
             run = _finished(folder, plan) if earlier and earlier.get("survey_key") == key else None
             if run is not None:
-                return _outcome(run, "unchanged")
+                return outcome_of(run, "unchanged")
             is_ours = folder.name in owned if earlier is None else "survey_key" in earlier
             if not (is_ours or overwrite):
                 stages.require_vacant(folder)
             (run,) = stages.compute(spread(plan) if spread else plan, folder)
             run = replace(run, provenance={**run.provenance, "survey_key": key, "warnings": list(doubts)})
             stages.save(run, plan, folder)
-            return _outcome(run, "done")
+            return outcome_of(run, "done")
     except Exception as error:  # Whatever is wrong with one target, the others go on.
         return failure(target, error)
     finally:
@@ -102,22 +85,3 @@ def _finished(folder: Path, plan: stages.Plan) -> Run | None:
         stages.save(run, plan, folder)
     discard(folder)
     return run
-
-
-def _outcome(run: Run, status: str) -> Outcome:
-    assert run.search is not None
-    unit = "px" if run.search.pixel_scale_mas is None else "mas"
-    counts = f" {text.PEAK_COUNTS}" if run.search._peak_counts else ""
-    shown = tuple(
-        (verdict, f"{separation} {unit}", angle, contrast + counts, *rest)
-        for _, verdict, separation, angle, contrast, *rest in summaries.companion_rows(run.fits)[1:]
-    )
-    return Outcome(
-        name=str(run.name),
-        status=status,
-        warnings=tuple(run.provenance["warnings"]),
-        has_report=run.provenance["options"].get("figures", True),
-        companions=companion_columns(run.fits, run.search.pixel_scale_mas),
-        limits=limit_columns(run.search),
-        shown=shown,
-    )
