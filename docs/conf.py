@@ -3,7 +3,6 @@
 The pages are plain Markdown that reads as well on a git host. What Sphinx needs otherwise is changed here.
 """
 
-import dataclasses
 import inspect
 import re
 import typing
@@ -37,7 +36,7 @@ napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 # Results hand these types out, and trapfit does not export them. Autodoc looks for them there.
-OF_FITS = vars(inspect.getmodule(trapfit.Fit.__base__))
+OF_FITS = vars(inspect.getmodule(trapfit.Fit))
 MAKERS = (trapfit.simulate, trapfit.survey, trapfit.measure_satellite_spots)
 HANDED_OUT = [OF_FITS[name] for name in ("Chain", "Spectrum", "Settings")]
 HANDED_OUT += [typing.get_type_hints(maker)["return"] for maker in MAKERS]
@@ -53,10 +52,7 @@ def reference_entries():
     }
     for title, (directive, members) in sections.items():
         yield f"{title}\n{'-' * len(title)}"
-        for member in members:
-            # A result's numbers are those of the record that it extends.
-            inherits = dataclasses.is_dataclass(getattr(member, "__base__", None))
-            yield f".. {directive}:: {member.__name__}" + "\n   :inherited-members:" * inherits
+        yield from (f".. {directive}:: {member.__name__}" for member in members)
     for package in filter(inspect.ismodule, public):
         yield f"{package.__name__}\n{'-' * len(package.__name__)}"
         yield f".. automodule:: {package.__name__}\n   :imported-members:"

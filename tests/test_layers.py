@@ -1,6 +1,7 @@
 """Imports point only backwards along the layers, and never in a circle.
 
-Every import counts: those inside functions, and those for type checkers too.
+Every import counts, also inside a function or for a type checker. Only within one package of results may an
+import for a type checker point forward: a result calls its tables and figures, whose annotations name it.
 """
 
 import ast
@@ -24,22 +25,33 @@ LAYERS = """
     _model
     _likelihood
     _results
-    _output
-    _products _saved
     _search
     _inference
     _disks
     _validation _epochs
     _pipeline
     _survey
-    _loading _cli
+    _cli
     __init__ __main__
 """
 RANKS = {name: rank for rank, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 
 
+def names_a_result(module, node):
+    """Whether it imports from the results beside it: any module of `_results`, or that of `Epochs`."""
+    if not isinstance(node, ast.ImportFrom):
+        return False
+    target = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+    same_package = target.split(".")[:2] == module.split(".")[:2]
+    return same_package and target.startswith(("trapfit._results.", "trapfit._epochs.epoch_result"))
+
+
 def imports_of(module, source, modules):
-    for node in ast.walk(ast.parse(source)):
+    tree = ast.parse(source)
+    for node in tree.body:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            node.body = [line for line in node.body if not names_a_result(module, line)]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             targets = [[alias.name] for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -82,11 +94,14 @@ def test_the_package_keeps_its_order():
 @pytest.mark.parametrize(
     ("file", "addition", "fault"),
     [
-        ("_results/sky.py", "def f():\n    from .._output import ecsv", "of a later layer"),
+        ("_results/sky.py", "def f():\n    from .._search import detect", "of a later layer"),
+        ("_results/sky.py", "def f():\n    from .run import Run", "a circle"),
+        ("_model/forward.py", "if TYPE_CHECKING:\n    from .._results.run import Run", "of a later layer"),
+        ("_formats/entries.py", "if TYPE_CHECKING:\n    from . import fits_files", "a circle"),
         ("_formats/__init__.py", "if TYPE_CHECKING:\n    import trapfit._model.forward", "of a later layer"),
         ("_model/forward.py", "from trapfit import detect", "of a later layer"),
         ("_formats/entries.py", "def f():\n    from . import fits_files", "a circle"),
-        ("_results/sky.py", "importlib.import_module('trapfit._output.html')", "imports by name"),
+        ("_results/sky.py", "importlib.import_module('trapfit._results.run')", "imports by name"),
         ("_unlisted.py", "", "in no layer"),
         ("_survey/sky.py", "", "2 modules are named sky"),
     ],

@@ -92,7 +92,7 @@ def verdicts(arguments):
         error, understated = np.exp(rng.uniform(np.log(1), np.log(10))), 1 + (rng.random() < 0.1)
         sightings = measured(track[:count], dates[:count], error, rng, understated)
         stars = field_stars(star, dates[0])
-        values = judge_motion(Match(sightings), [], stars, rng).values
+        values = judge_motion(Match(sightings), [], stars, rng)
         rows.append((kind, values["motion"], values["ln_bound_over_background"], baseline))
         if np.isfinite(date := values["decisive_from_mjd"]):
             if kind == "bound":
@@ -100,7 +100,7 @@ def verdicts(arguments):
             else:
                 place = background_track(star, np.array([dates[0], date]), start, own)[1]
             sightings += measured(place[None], [date], error, rng, understated)
-            motion = judge_motion(Match(sightings), [], stars, rng).values["motion"]
+            motion = judge_motion(Match(sightings), [], stars, rng)["motion"]
             forecasts["right" if motion == kind else motion if motion == "undecided" else "wrong"] += 1
     kinds, motions, ln_odds, baselines = map(np.array, zip(*rows, strict=True))
     for kind in ("bound", "background"):
@@ -194,21 +194,24 @@ def stacker_of(runs, dates, star, rng):
     stars = field_stars(star, dates[0])
     matches, nights, _ = match(read_nights(runs, dates, None)[0], {}, stars, rng)
     sources = [judge_motion(source, nights, stars, rng) for source in matches]
-    sources = [replace(each, values={"id": k, **each.values}) for k, each in enumerate(sources, 1)]
+    sources = [{"id": k, **each} for k, each in enumerate(sources, 1)]
     return Stacker(nights, sources, stars, None, threads=2)
 
 
 def recovers(stack, track):
     """Whether a detected orbit is within a FWHM of the planet on most nights."""
-    for orbit in stack.orbits:
-        places = np.column_stack([-orbit.nights["ra_offset_mas"], orbit.nights["dec_offset_mas"]]) / PIXEL_MAS
-        if orbit.values["verdict"] == "detected" and np.median(np.hypot(*(places - track).T)) < 4:
+    for orbit in stack["orbits"]:
+        places = (
+            np.column_stack([-orbit["nights"]["ra_offset_mas"], orbit["nights"]["dec_offset_mas"]])
+            / PIXEL_MAS
+        )
+        if orbit["verdict"] == "detected" and np.median(np.hypot(*(places - track).T)) < 4:
             return True
     return False
 
 
 def detections(stack):
-    return sum(orbit.values["verdict"] == "detected" for orbit in stack.orbits)
+    return sum(orbit["verdict"] == "detected" for orbit in stack["orbits"])
 
 
 def stacks(arguments):
@@ -223,7 +226,7 @@ def stacks(arguments):
         if stacker.peaks(stacker.prepare(), np.random.default_rng(trial).spawn(1)[0])[0]:
             stack = stacker.run(np.random.default_rng(trial))
             tally["empty, with a row"] += 1
-            tally["empty, probability under 0.01"] += int(stack.false_alarm_probability <= 0.01)
+            tally["empty, probability under 0.01"] += int(stack["false_alarm_probability"] <= 0.01)
             tally["empty, with a detection"] += detections(stack) > 0
         if trial % 3:
             continue
@@ -236,7 +239,7 @@ def stacks(arguments):
         found = recovers(stack, track)
         tally.update({"planets": 1, "detected": int(found), "other detections": detections(stack) - found})
         if found:
-            best = stack.orbits[0].nights
+            best = stack["orbits"][0]["nights"]
             pulls += list((best["dec_offset_mas"] - PIXEL_MAS * track[:, 1]) / best["dec_offset_mas_err"])
         within = " and ".join(f"{np.mean(np.abs(pulls) < width):.0%}" for width in (1, 2)) if pulls else ""
         print(f"{dict(tally)}; mean S/N {np.mean(snrs):.2f}; {within} of positions within one and two errors")

@@ -52,7 +52,7 @@ def test_the_command_writes_a_result_that_loads(folders, tmp_path, capsys):
     assert number == 1
     np.testing.assert_allclose([each.offset for each in exported], on_orbit(DATES))
     np.testing.assert_allclose(
-        [each.covariance for each in exported], result._sources[0].covariances, atol=1e-9
+        [each.covariance for each in exported], result._sources[0]["covariances"], atol=1e-9
     )
     with pytest.warns(trapfit.TrapfitWarning, match="counts once"):
         twice = trapfit.epochs(folders, astrometry=tmp_path / "orbitize.csv", seed=1, **STAR)
@@ -76,8 +76,8 @@ def test_a_newer_format_is_refused(folders, tmp_path):
     with pytest.raises(trapfit.InputError, match="folders of the runs"):
         trapfit.epochs([tmp_path, folders[0]], **STAR)
     manifest = json.loads((tmp_path / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(manifest | {"epochs_format": 2}))
-    with pytest.raises(trapfit.InputError, match="newer"):
+    (tmp_path / "run.json").write_text(json.dumps(manifest | {"format_version": 4}))
+    with pytest.raises(trapfit.InputError, match="Upgrade trapfit"):
         trapfit.load(tmp_path)
 
 

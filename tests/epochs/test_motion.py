@@ -29,7 +29,7 @@ def sightings(dates, offsets):
 
 
 def judged(dates, offsets):
-    return judge_motion(Match(sightings(dates, offsets)), [], STARS, np.random.default_rng(0)).values
+    return judge_motion(Match(sightings(dates, offsets)), [], STARS, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from handmade import MARKUP, make_fit, make_search
 from matplotlib.backend_bases import MouseEvent
 
 from trapfit import InputError
-from trapfit._output.figures.canvas import render
-from trapfit._output.figures.search_figures import plot_map
+from trapfit._results.figures.canvas import render
+from trapfit._results.figures.search_figures import plot_map
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -38,7 +38,7 @@ def test_a_source_to_the_north_east_is_drawn_up_and_left(scale, source):
 def test_the_map_of_a_template():
     search = make_search(channels=True)
     assert value_shown_at(search.plot_map("HD 1").axes[0], (60, 80)) == search.template_snr["HD 1"][23, 9]
-    with pytest.raises(InputError, match="Its templates are: 'HD 1'"):
+    with pytest.raises(InputError, match="Its templates are: 'HD 1', 'flat'"):
         search.plot_map("L dwarf")
 
 
@@ -96,7 +96,7 @@ def test_a_stuck_chain_and_an_empty_search_can_be_drawn():
 
 def test_the_spectrum_shows_total_errors_and_the_correlation():
     fit = make_fit(channels=True)
-    contrasts, correlation, _ = fit.plot_spectrum().axes
+    contrasts, correlation = fit.plot_spectrum().axes
     bars = np.array(contrasts.collections[0].get_segments())
     np.testing.assert_allclose(
         np.ptp(bars[:, :, 1], axis=1) / 2 * 1e-4, np.hypot(1e-5, 0.05 * fit.spectrum.contrast)

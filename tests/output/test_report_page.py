@@ -9,8 +9,7 @@ import pytest
 from handmade import MARKUP, make_fit, make_run, make_search
 
 from trapfit import Flag, InputError, Run
-from trapfit._output.glossary import QUESTIONS
-from trapfit._results.flags import CHECKS
+from trapfit._results.flags import CHECKS, QUESTIONS
 
 FOREIGN_TAGS = {"script", "link", "iframe", "a", "object"}
 
@@ -155,7 +154,9 @@ def test_hundreds_of_candidates_get_a_sortable_table_and_few_sentences(run, tmp_
     assert not page.tags & FOREIGN_TAGS
     assert len([name for name in page.values("section", "id") if name.startswith("candidate")]) == 8
     ranks = [
-        dict(part.split(":") for part in style.split(";")) for style in page.values("tr", "style") if style
+        dict(part.split(":") for part in style.rstrip(";").split(";"))
+        for style in page.values("tr", "style")
+        if style
     ]
     assert [int(rank["--c0"]) for rank in ranks] == list(range(200))
     assert [int(rank["--c5"]) + 1 for rank in ranks] == [fit.snr for fit in fits]

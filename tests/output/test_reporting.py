@@ -12,9 +12,9 @@ from matplotlib.text import Text
 
 import trapfit
 from trapfit import Candidate, InputError, Run
-from trapfit._output import summaries
-from trapfit._output.result_columns import limit_columns
+from trapfit._results import summaries
 from trapfit._results.search import SetAside
+from trapfit._results.tables import limit_columns
 from trapfit._survey.ranking import _stacked
 
 
@@ -145,4 +145,4 @@ def test_a_validation_and_an_explanation_say_peak_counts(tmp_path):
     for name in ("injections", "fits", "bias", "completeness"):
         for table in (getattr(validation, name), Table.read(tmp_path / f"{name}.ecsv")):
             assert set(table["contrast_unit"]) == {"peak counts"}
-    assert_same(trapfit.load(tmp_path)._injections, validation._injections)
+    assert_same(trapfit.load(tmp_path), validation)

@@ -10,7 +10,7 @@ from handmade import assert_same, make_run
 import trapfit
 from trapfit import InputError, Run
 from trapfit._base.files import atomic_write
-from trapfit._output.swap import refuse_to_replace
+from trapfit._results.swap import refuse_to_replace
 
 OLD = make_run(name="old", positions=((-6, 8), (5, 5), (9, 0)))
 NEW = make_run(name="new", positions=((7, -7),))

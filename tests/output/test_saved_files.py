@@ -14,8 +14,8 @@ from handmade import MARKUP, assert_same, make_fit, make_run, make_search
 
 import trapfit
 from trapfit import InputError, Run
-from trapfit._output.archives import write_fit, write_search
-from trapfit._saved import read_fit, read_search
+from trapfit._results.reader import read_fit, read_search
+from trapfit._results.writer import write_fit, write_search
 
 COMPANION_COLUMNS = (
     "id x x_err y y_err contrast contrast_err separation_px pa_deg pa_deg_err snr ln_bayes_factor "
@@ -129,7 +129,7 @@ def test_posterior_and_covariance_are_plain_fits(saved):
 
 def test_run_json_has_every_setting(saved):
     manifest = json.loads((saved / "run.json").read_text(), parse_constant=pytest.fail)
-    assert manifest["format_version"] == 2 and manifest["seed"] == 2**100
+    assert manifest["format_version"] == 3 and manifest["seed"] == 2**100
     assert manifest["versions"]["numpy"] == np.__version__
     assert list(manifest["settings"]) == [entry.name for entry in dataclasses.fields(make_search().settings)]
     assert manifest["fits"][0]["uncertainties"]["center_px"] == 0.17
@@ -148,10 +148,10 @@ def test_saving_a_search_imports_nothing_heavy(tmp_path):
 
 def test_newer_formats_are_refused(saved):
     manifest = json.loads((saved / "run.json").read_text())
-    (saved / "run.json").write_text(json.dumps(manifest | {"format_version": 3}))
-    fits.setval(saved / "candidate_1" / "posterior.fits", "TRAPFMT", value=3)
+    (saved / "run.json").write_text(json.dumps(manifest | {"format_version": 4}))
+    fits.setval(saved / "candidate_1" / "posterior.fits", "TRAPFMT", value=4)
     for folder in (saved, saved / "candidate_1"):
-        with pytest.raises(InputError, match=r"format 3.*Upgrade trapfit"):
+        with pytest.raises(InputError, match=r"format 4.*Upgrade trapfit"):
             trapfit.load(folder)
 
 

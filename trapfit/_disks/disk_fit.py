@@ -19,8 +19,9 @@ from .._inference.samplers import disagreement, run_dynesty, run_emcee
 from .._inference.shape_posterior import ln_student
 from .._inference.verdict import flag_of, judge_disk
 from .._model.forward import radii
-from .._products import Disk, Search
+from .._results.disk import Disk
 from .._results.fit import Chain
+from .._results.search import Search
 from .._search.dataset import Dataset
 from .._search.detect import searches
 from .disk_data import sky_half

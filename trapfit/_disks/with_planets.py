@@ -12,8 +12,7 @@ from scipy import ndimage
 from .._base.types import Array
 from .._model.extended import without_light
 from .._model.forward import radii
-from .._products import Search
-from .._results.search import Source
+from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import searches
 from .._search.sources import HALO_FWHM

@@ -16,10 +16,13 @@ from .._base.locks import locked
 from .._base.seeds import chosen_seed
 from .._base.settings import SAMPLERS, Uncertainties
 from .._base.threads import single_threaded_blas, thread_count
-from .._products import Fit, Run, Search
+from .._results.fit import Fit
+from .._results.run import Run
+from .._results.search import Search
+from .._results.swap import refuse_to_replace
 from .._results.text import PEAK_COUNTS, PSF_MULTIPLES
-from .epoch_records import MotionRecord
-from .epoch_result import Epochs, require_room
+from .epoch_result import Epochs
+from .epoch_words import Row
 from .field_stars import FieldStars, checked_populations
 from .host_star import host_star
 from .matching import Match, match
@@ -111,7 +114,8 @@ def epochs(
     if out is not None:
         out = Path(out).expanduser()
         _require_apart(out, folders, tables)
-        require_room(out, overwrite)
+        if not overwrite:
+            refuse_to_replace(out, "epochs")
     options = {
         "results": [str(folder.absolute()) for folder in folders],
         "astrometry": [str(table.absolute()) for table in tables],
@@ -169,7 +173,7 @@ def _judged(
     stars: FieldStars,
     rng: np.random.Generator,
     progress: bool,
-) -> tuple[MotionRecord, ...]:
+) -> tuple[Row, ...]:
     """A table's objects keep their numbers. Others follow: bound, undecided, background, each outwards."""
     work = tqdm(
         zip(matches, rng.spawn(len(matches)), strict=True),
@@ -180,13 +184,11 @@ def _judged(
     )
     judged = [(source.number, judge_motion(source, nights, stars, stream)) for source, stream in work]
     kinds = ("bound", "undecided", "background")
-    judged.sort(key=lambda each: (kinds.index(each[1].values["motion"]), each[1].values["separation_mas"]))
+    judged.sort(key=lambda each: (kinds.index(each[1]["motion"]), each[1]["separation_mas"]))
     taken = {number for number, _ in judged}
     free = (number for number in range(1, 2 * len(judged) + 1) if number not in taken)
-    records = [
-        replace(record, values={"id": number or next(free), **record.values}) for number, record in judged
-    ]
-    return tuple(sorted(records, key=lambda each: (kinds.index(each.values["motion"]), each.values["id"])))
+    records = [{"id": number or next(free), **record} for number, record in judged]
+    return tuple(sorted(records, key=lambda each: (kinds.index(each["motion"]), each["id"])))
 
 
 def _error_notes(nights: Sequence[Night]) -> list[str]:

@@ -10,7 +10,7 @@ from scipy import special
 from .._base.types import Array
 from .annealing import mean_and_error, resampled
 from .companion import fit_companion
-from .epoch_records import MotionRecord, calendar_date
+from .epoch_words import Row, calendar_date
 from .field_stars import FieldStars
 from .forecast import HORIZON_YEARS, settling_date
 from .matching import Match
@@ -25,9 +25,7 @@ _MISFIT = 3.0  # the factor on the errors beyond which a hypothesis does not exp
 _KEPT = 300  # samples, for the figure
 
 
-def judge_motion(
-    source: Match, nights: Sequence[Night], stars: FieldStars, rng: np.random.Generator
-) -> MotionRecord:
+def judge_motion(source: Match, nights: Sequence[Night], stars: FieldStars, rng: np.random.Generator) -> Row:
     trail = Trail(source.sightings)
     companion, background = fit_companion(trail, stars.star, rng), stars.fit(trail)
     ln_odds, error = companion.ln_z - background.ln_z, companion.ln_z_err
@@ -87,17 +85,19 @@ def judge_motion(
         "decisive_from_mjd": date,
         "reason": reason,
     }
-    return MotionRecord(
-        values=values,
-        n_firm=sum(map(is_firm, trail.sightings)),
-        snr=np.array([each.snr for each in trail.sightings]),
-        mjd=trail.mjd,
-        offsets=trail.offsets,
-        covariances=trail.covariances,
-        origins=tuple(each.origin for each in trail.sightings),
-        orbit_mjd=companion.mjd,
-        orbits=companion.orbits[:_KEPT],
-        background=draws[:_KEPT],
+    return (
+        values
+        | {
+            "n_firm": sum(map(is_firm, trail.sightings)),  # the sightings that would stand on their own
+            "snr": np.array([each.snr for each in trail.sightings]),
+            "mjd": trail.mjd,
+            "offsets": trail.offsets,
+            "covariances": trail.covariances,
+            "origins": tuple(each.origin for each in trail.sightings),
+            "orbit_mjd": companion.mjd,
+            "orbits": companion.orbits[:_KEPT],  # (n, 7) posterior samples at orbit_mjd
+            "background": draws[:_KEPT],  # (n, 5) posterior samples of a background star
+        }
     )
 
 

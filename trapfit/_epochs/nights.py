@@ -16,10 +16,11 @@ from scipy import ndimage, special
 from .._base.errors import InputError
 from .._base.settings import Uncertainties
 from .._base.types import Array
-from .._output.exports import require_epoch
-from .._products import Fit, Run, Search
-from .._results.search import Candidate
-from .._saved import read_result
+from .._results.exports import require_epoch
+from .._results.fit import Fit
+from .._results.reader import read_result
+from .._results.run import Run
+from .._results.search import Candidate, Search
 from .host_star import numbers
 from .sightings import Sighting
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from .._base.threads import in_threads
 from .._base.types import Array
 from .._results.sky import median_and_error
 from .annealing import mean_and_error, resampled
-from .epoch_records import MotionRecord, OrbitRecord, StackRecord
+from .epoch_words import Row
 from .field_stars import FieldStars
 from .host_star import YEAR_DAYS
 from .kepler import elements, follow
@@ -57,7 +57,7 @@ class Stacker:
     """With no `sampler`, the orbits are those of the search itself, which is enough for a verdict."""
 
     nights: Sequence[Night]
-    sources: Sequence[MotionRecord]
+    sources: Sequence[Row]
     stars: FieldStars
     sampler: str | None
     threads: int = 1
@@ -92,7 +92,7 @@ class Stacker:
             warnings.warn(message, TrapfitWarning, stacklevel=4)
         return peaks, totals[0]
 
-    def run(self, rng: np.random.Generator) -> StackRecord:
+    def run(self, rng: np.random.Generator) -> Row:
         for_peaks, for_nulls, for_limits = rng.spawn(3)
         first = null = self.prepare()
         peaks, (ln_z, ln_z_err) = self.peaks(first, for_peaks)
@@ -104,21 +104,21 @@ class Stacker:
         found = [self._describe(peak, nulls, rng) for peak in peaks]
         needed = next((x for x in np.arange(1, 50, 0.1) if false_alarm(x, nulls) <= 0.01), 50.0)
         low, high = first.span_mas
-        found.sort(key=lambda orbit: -orbit.values["ln_bayes_factor"])
-        return StackRecord(
-            mjd=self.dates.mean(),
-            ln_bayes_factor=ln_z,
-            ln_bayes_factor_err=ln_z_err,
-            false_alarm_probability=false_alarm(ln_z, nulls),
-            null_ln_bayes_factors=nulls,
-            orbits_tried=_REPLICATES * _DEEP[0] * first.screen.spokes,
-            prior=(
+        found.sort(key=lambda orbit: -orbit["ln_bayes_factor"])
+        return {
+            "mjd": self.dates.mean(),
+            "ln_bayes_factor": ln_z,
+            "ln_bayes_factor_err": ln_z_err,
+            "false_alarm_probability": false_alarm(ln_z, nulls),
+            "null_ln_bayes_factors": nulls,
+            "orbits_tried": _REPLICATES * _DEEP[0] * first.screen.spokes,
+            "prior": (
                 f"separation at the mean date uniform in its logarithm from {low:.0f} to {high:.0f} mas; "
                 f"contrast half-normal, with a scale of {PRIOR_SNR:g} errors of one night"
             ),
-            orbits=tuple(replace(o, values={"id": k, **o.values}) for k, o in enumerate(found, 1)),
-            limits=stack_limits(first, self._freedom(first.screen), needed, for_limits),
-        )
+            "orbits": tuple({"id": k, **orbit} for k, orbit in enumerate(found, 1)),
+            "limits": stack_limits(first, self._freedom(first.screen), needed, for_limits),
+        }
 
     def _warn_of_calibration(self) -> None:
         for night in self.nights:
@@ -136,22 +136,22 @@ class Stacker:
         """The sources that need no stack: where the night saw them, or where other nights put them."""
         places = []
         for source in filter(self._is_shown, self.sources):
-            here = np.flatnonzero((source.mjd == night.mjd) & np.isfinite(source.snr))
-            places += [(source.offsets[k], source.snr[k]) for k in here]
-            if source.values["motion"] == "background":
-                offsets = self.stars.tracks(source.background, np.array([night.mjd]))[:, 0]
+            here = np.flatnonzero((source["mjd"] == night.mjd) & np.isfinite(source["snr"]))
+            places += [(source["offsets"][k], source["snr"][k]) for k in here]
+            if source["motion"] == "background":
+                offsets = self.stars.tracks(source["background"], np.array([night.mjd]))[:, 0]
             else:
-                years = np.array([night.mjd - source.orbit_mjd]) / YEAR_DAYS
-                offsets = follow(source.orbits, years, self.stars.star)[0][:, 0]
+                years = np.array([night.mjd - source["orbit_mjd"]]) / YEAR_DAYS
+                offsets = follow(source["orbits"], years, self.stars.star)[0][:, 0]
             middle = np.median(offsets, axis=0)
             if np.percentile(np.linalg.norm(offsets - middle, axis=1), 80) < night.fwhm_mas / 2:
                 places.append((middle, 0.0))
         return places
 
-    def _is_shown(self, source: MotionRecord) -> bool:
+    def _is_shown(self, source: Row) -> bool:
         """Noise lifts a faint planet over the threshold on its best night, and the stack needs that night."""
-        faint = bool((source.snr < _BRIGHT_SNR).all())  # a published source has no S/N
-        return not faint or source.values["motion"] == "background" or source.n_firm > len(self.nights) / 2
+        faint = bool((source["snr"] < _BRIGHT_SNR).all())  # a published source has no S/N
+        return not faint or source["motion"] == "background" or source["n_firm"] > len(self.nights) / 2
 
     def _nulls(self, search: OrbitSearch, rng: np.random.Generator) -> Array:
         batches = list(search.batches(_SHALLOW[0], rng))
@@ -169,7 +169,7 @@ class Stacker:
             [night.look(rings * step)[2] for night, step in zip(self.nights, screen.ring_mas, strict=True)]
         )
 
-    def _describe(self, peak: Peak, nulls: Array, rng: np.random.Generator) -> OrbitRecord:
+    def _describe(self, peak: Peak, nulls: Array, rng: np.random.Generator) -> Row:
         search, track, orbits, ln_weights = peak
         by_replicate = special.logsumexp(ln_weights, axis=1)
         ln_z = float(special.logsumexp(by_replicate)) - math.log(_REPLICATES)
@@ -212,16 +212,19 @@ class Stacker:
             values[name], values[f"{name}_err"] = median_and_error(columns[name])
         reason += "".join(f" It passes through source {number}." for number in self._sources_on(track))
         reach = _STAMP_FWHM * search.maps.fwhm_mas.min()
-        return OrbitRecord(
-            values={**values, "verdict": verdict, "flags": " ".join(flags) or "none", "reason": reason},
-            nights=nights,
-            chains=chains or {"search": rough},
-            diagnostics={
+        return {
+            **values,
+            "verdict": verdict,
+            "flags": " ".join(flags) or "none",
+            "reason": reason,
+            "nights": nights,
+            "chains": chains or {"search": rough},  # (n, 7) orbits
+            "diagnostics": {
                 name: each.diagnostics | {"strain": each.strain} for name, (_, each) in draws.items()
             },
-            stamps=self._stamps(track, reach),
-            stamp_mas=reach,
-        )
+            "stamps": self._stamps(track, reach),  # (night, y, x) S/N around the best track
+            "stamp_mas": reach,
+        }
 
     def _along(self, maps: OrbitMaps, track: Array, tracks: Array) -> dict[str, Array]:
         """Each night's place, and its own S/N and contrast on the best track."""
@@ -238,11 +241,11 @@ class Stacker:
 
     def _sources_on(self, track: Array) -> list[int]:
         return [
-            source.values["id"]
+            source["id"]
             for source in self.sources
             if any(
                 mjd == night.mjd and math.dist(offset, place) < night.fwhm_mas
-                for mjd, offset in zip(source.mjd, source.offsets, strict=True)
+                for mjd, offset in zip(source["mjd"], source["offsets"], strict=True)
                 for night, place in zip(self.nights, track, strict=True)
             )
         ]

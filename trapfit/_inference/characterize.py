@@ -15,8 +15,8 @@ from .._base.workers import processes
 from .._formats.values import listed
 from .._likelihood.calibrated import Likelihood
 from .._observation.observation import Observation
-from .._products import Fit, Search
-from .._results.search import Candidate
+from .._results.fit import Fit
+from .._results.search import Candidate, Search
 from .._search.dataset import Dataset
 from .budget import require_pixel_scale
 from .joint_fit import FitOptions, JointFit

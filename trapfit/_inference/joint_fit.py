@@ -12,8 +12,7 @@ from .._base.settings import Uncertainties
 from .._base.types import Array
 from .._base.workers import Runner, here
 from .._likelihood.calibrated import polar_axes
-from .._products import Fit
-from .._results.fit import Chain, Spectrum
+from .._results.fit import Chain, Fit, Spectrum
 from .budget import with_uncertainties
 from .extent import extent
 from .false_alarm import false_alarm

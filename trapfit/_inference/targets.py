@@ -14,8 +14,7 @@ from .._base.settings import Settings
 from .._base.types import Array
 from .._model.extended import without_light
 from .._observation.observation import Observation
-from .._products import Search
-from .._results.search import Candidate, Source
+from .._results.search import Candidate, Search, Source
 from .._search.dataset import Dataset, position_of, require_on_detector
 from .._search.detect import as_position, nulls_name, searches, settings_from
 from .._search.maps import Maps

@@ -8,7 +8,7 @@ from typing import Any
 from .._base.errors import InputError, TrapfitWarning
 from .._base.settings import ReferenceGeometry, Settings, Uncertainties
 from .._observation.observation import Observation
-from .._output.exports import require_epoch
+from .._results.exports import require_epoch
 from .checkpoint import Inputs, changed_inputs
 from .option_table import BUDGET, OBSERVATION, REFERENCE_PIXELS, SEARCH
 from .options import Options, keywords, recorded

@@ -18,11 +18,11 @@ from .._base.settings import Settings
 from .._base.types import Position
 from .._formats.entries import Location
 from .._observation.observation import Observation
-from .._output.archives import write_fit, write_search
-from .._output.run_json import read_manifest
-from .._output.swap import MANIFEST, locate, refuse_to_replace
-from .._products import Run, Search
-from .._saved import read_fit, read_search
+from .._results.reader import read_fit, read_manifest, read_search
+from .._results.run import Run
+from .._results.search import Search
+from .._results.swap import MANIFEST, locate, refuse_to_replace
+from .._results.writer import write_fit, write_search
 from .._version import __version__
 from . import checkpoint
 from .checkpoint import Inputs, Store, key_of

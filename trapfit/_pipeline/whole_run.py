@@ -8,7 +8,7 @@ from .._base.errors import InputError
 from .._base.files import PathLike
 from .._base.settings import Uncertainties
 from .._observation.observation import Observation
-from .._products import Run
+from .._results.run import Run
 from .options import read_options
 from .stages import Plan, checked_disk, claimed, compute, inputs_of, save
 

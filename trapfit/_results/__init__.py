@@ -1,1 +1,1 @@
-"""Immutable results, and their form on disk."""
+"""Results, with their tables, summaries, figures, reports and files."""

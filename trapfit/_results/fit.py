@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from .._base.files import PathLike
 from .._base.settings import Settings, Uncertainties
 from .._base.types import Array
-from . import tables, text
+from . import exports, summaries, tables, writer
 from .flags import Flag
-from .frozen import Immutable
-from .sky import median_and_error, with_sky_coordinates
+from .frozen import freeze_fields, record
+from .pages import render_page
+from .run import Run
+from .sky import median_and_error, quoted_sampler, with_sky_coordinates
+from .text import counted, of_target
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Chain(Immutable):
+@record
+class Chain:
     """Equally weighted posterior samples of one sampler.
 
     Attributes
@@ -44,23 +48,13 @@ class Chain(Immutable):
     converged: bool
     diagnostics: Mapping[str, float]
 
-    @property
-    def _status(self) -> str:
-        parts = ["converged" if self.converged else "NOT converged"]
-        for key, form in (
-            ("effective_samples", "{:.0f} effective samples"),
-            ("autocorrelation_time", "autocorrelation time {:.1f} steps"),
-        ):
-            if math.isfinite(self.diagnostics.get(key, math.nan)):
-                parts.append(form.format(self.diagnostics[key]))
-        return ", ".join(parts)
-
     def __repr__(self) -> str:
-        return f"<Chain of {len(next(iter(self.total.values())))} samples: {self._status}>"
+        count = len(next(iter(self.total.values())))
+        return f"<Chain of {count} samples: {summaries.convergence(self.converged, self.diagnostics)}>"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Spectrum(Immutable):
+@record
+class Spectrum:
     """Contrast against wavelength.
 
     Attributes
@@ -95,37 +89,65 @@ class Spectrum(Immutable):
     @property
     def table(self) -> Table:
         """The spectrum, with the columns of ``spectrum.ecsv``."""
-        return tables.as_table(self._columns())
-
-    def _columns(self) -> tables.Columns:
-        columns = {name: getattr(self, name) for name in ("wavelength_um", "contrast", "contrast_err")}
-        columns["contrast_stat_err"] = np.sqrt(np.diag(self.statistical_covariance))
-        return tables.with_contrast_unit(columns, self._peak_counts)
+        return tables.as_table(tables.spectrum_columns(self))
 
     def __repr__(self) -> str:
         reach = f"{self.wavelength_um.min():.4g} to {self.wavelength_um.max():.4g} um"
-        return f"<Spectrum of {text.counted(self.contrast.size, 'channel')}, {reach}>"
+        return f"<Spectrum of {counted(self.contrast.size, 'channel')}, {reach}>"
 
 
-def _quoted(name: str, meaning: str) -> tuple[cached_property[float], cached_property[float]]:
+def _measured(name: str, meaning: str) -> tuple[cached_property[float], ...]:
     """Properties for a quantity's posterior median and its total error."""
-
-    def part(index: int, doc: str) -> cached_property[Any]:
-        quoted = cached_property(lambda fit: fit._medians_and_errors.get(name, (None, None))[index])
-        quoted.__doc__ = doc
-        return quoted
-
-    error = f"Total error of `{name}`: half its 16 to 84% interval."
-    return part(0, f"{meaning}: the posterior median."), part(1, error)
+    median = cached_property(lambda fit: fit._quoted.get(name, (None, None))[0])
+    median.__doc__ = f"{meaning}: the posterior median."
+    error = cached_property(lambda fit: fit._quoted.get(name, (None, None))[1])
+    error.__doc__ = f"Total error of `{name}`: half its 16 to 84% interval."
+    return median, error
 
 
 # Without a pixel scale, these are None.
-_quoted_mas = cast("Callable[[str, str], tuple[cached_property[float | None], ...]]", _quoted)
+_measured_mas = cast("Callable[[str, str], tuple[cached_property[float | None], ...]]", _measured)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FitRecord(Immutable):
-    """What a fit measured. `Fit` documents it, and adds its tables, figures and files."""
+@record
+class Fit:
+    """Posterior, evidence and verdict for one candidate.
+
+    Attributes
+    ----------
+    x, y, contrast, separation_px, pa_deg, separation_mas, ra_offset_mas, dec_offset_mas : float
+        Posterior medians, with total errors such as `x_err`. Without a pixel scale, those in mas are None.
+    chains : mapping of str to Chain
+        By sampler: ``emcee``, ``dynesty`` or both.
+    snr : float
+        Calibrated S/N at the best position.
+    ln_bayes_factor, ln_bayes_factor_err : float
+        For this planet anywhere in the searched field, against the same field without it.
+    ln_evidence_no_planet : float
+        Log density of the fitted pixels under the noise model alone.
+    prior : str
+        The priors behind the Bayes factor, in words.
+    prior_sensitivity : mapping of str to float
+        The log Bayes factor under other priors, by their description.
+    false_alarm_probability : float
+        Chance of a noise peak this strong anywhere in the searched field.
+    false_alarm_note : str
+        How far the null sample reaches, and whether the probability is extrapolated.
+    contrast_upper_limit : float
+        The posterior's 95th percentile.
+    verdict : str
+        ``detected``, ``ambiguous`` or ``rejected``, for the reason in `reason`.
+    flags : tuple of Flag
+        Every vetting check, raised or not.
+    calibration : mapping of str to float
+        ``contrast_scale``, ``radial_scale``, ``tangential_scale``, ``degrees_of_freedom``,
+        ``ln_bayes_factor_quadrature``.
+    fitted_with : tuple of int
+        Ids of the candidates that share this posterior.
+    extent : mapping of str to float, or None
+        If it is ``not_point_like``, an elliptical Gaussian's ``ln_bayes_factor`` against a point; and, each
+        with ``_err``, its ``x``, ``y``, ``contrast``, ``major_fwhm_px``, ``minor_fwhm_px``, ``major_pa_deg``.
+    """
 
     id: int
     name: str | None
@@ -158,31 +180,28 @@ class FitRecord(Immutable):
     _n_references: int = 0
     extent: Mapping[str, float] | None = None
 
-    x, x_err = _quoted("x", "Offset from the star in pixels, to the west")
-    y, y_err = _quoted("y", "Offset from the star in pixels, to the north")
-    contrast, contrast_err = _quoted("contrast", "Multiple of the scaled PSF, or peak counts with a stand-in")
-    separation_px, separation_px_err = _quoted("separation_px", "Distance from the star")
-    pa_deg, pa_deg_err = _quoted("pa_deg", "Position angle east of north, from 0 to 360")
-    separation_mas, separation_mas_err = _quoted_mas("separation_mas", "Distance from the star")
-    ra_offset_mas, ra_offset_mas_err = _quoted_mas("ra_offset_mas", "Offset to the east")
-    dec_offset_mas, dec_offset_mas_err = _quoted_mas("dec_offset_mas", "Offset to the north")
+    x, x_err = _measured("x", "Offset from the star in pixels, to the west")
+    y, y_err = _measured("y", "Offset from the star in pixels, to the north")
+    contrast, contrast_err = _measured(
+        "contrast", "Multiple of the scaled PSF, or peak counts with a stand-in"
+    )
+    separation_px, separation_px_err = _measured("separation_px", "Distance from the star")
+    pa_deg, pa_deg_err = _measured("pa_deg", "Position angle east of north, from 0 to 360")
+    separation_mas, separation_mas_err = _measured_mas("separation_mas", "Distance from the star")
+    ra_offset_mas, ra_offset_mas_err = _measured_mas("ra_offset_mas", "Offset to the east")
+    dec_offset_mas, dec_offset_mas_err = _measured_mas("dec_offset_mas", "Offset to the north")
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.spectrum is not None and self.spectrum._peak_counts != self._peak_counts:
+        if self.spectrum is not None:
             vars(self)["spectrum"] = replace(self.spectrum, _peak_counts=self._peak_counts)
-
-    @property
-    def _sampler(self) -> str:
-        """The sampler whose numbers are quoted."""
-        return "emcee" if "emcee" in self.chains else "dynesty"
+        freeze_fields(self)
 
     @property
     def _total(self) -> dict[str, Array]:
-        return with_sky_coordinates(self.chains[self._sampler].total, self.pixel_scale_mas)
+        return with_sky_coordinates(self.chains[quoted_sampler(self.chains)].total, self.pixel_scale_mas)
 
     @cached_property
-    def _medians_and_errors(self) -> Mapping[str, tuple[float, float]]:
+    def _quoted(self) -> Mapping[str, tuple[float, float]]:
         return {name: median_and_error(samples) for name, samples in self._total.items()}
 
     @property
@@ -193,7 +212,8 @@ class FitRecord(Immutable):
     @property
     def statistical_errors(self) -> dict[str, float]:
         """Errors from the data's noise alone, by the name of the quantity, such as ``"pa_deg"``."""
-        columns = with_sky_coordinates(self.chains[self._sampler].statistical, self.pixel_scale_mas)
+        chain = self.chains[quoted_sampler(self.chains)]
+        columns = with_sky_coordinates(chain.statistical, self.pixel_scale_mas)
         return {name: median_and_error(samples)[1] for name, samples in columns.items()}
 
     @property
@@ -202,5 +222,93 @@ class FitRecord(Immutable):
         return tuple(flag.name for flag in self.flags if flag.raised)
 
     @property
-    def _checks_not_made(self) -> tuple[str, ...]:
-        return tuple(flag.name for flag in self.flags if not flag.made)
+    def samples(self) -> Table:
+        """Equally weighted samples with total errors, from emcee if it ran, else from dynesty.
+
+        ``pa_deg`` has no jump at north, so its tails may pass 0 or 360.
+        """
+        return tables.as_table(self._total)
+
+    def summary(self) -> str:
+        """The verdict, the measurements and the evidence, as text."""
+        return summaries.fit_summary(self)
+
+    def corner(self, *, truths: Any = None, coordinates: str = "polar") -> Figure:
+        """The corner plot of position and contrast, with every sampler that ran.
+
+        Parameters
+        ----------
+        truths : (x, y, contrast), optional
+            Values to mark, with the position in pixels; or an object with these three attributes.
+        coordinates : {"polar", "offsets"}
+            Separation and position angle, or RA and Dec offsets. Without a pixel scale, lengths are pixels.
+        """
+        from .figures.corner import plot_corner
+
+        return plot_corner(self, truths=truths, coordinates=coordinates)
+
+    def plot_diagnostics(self) -> Figure:
+        """Data, model and residual on the sky, and the build-up of the signal over the frames."""
+        from .figures.fit_figures import plot_diagnostics
+
+        return plot_diagnostics(self)
+
+    def plot_spectrum(self) -> Figure:
+        """Contrast against wavelength, and the correlation between channels."""
+        from .figures.fit_figures import plot_spectrum
+
+        return plot_spectrum(self)
+
+    def to_orbitize(
+        self, path: PathLike, *, epoch_mjd: float, coordinates: str = "polar", overwrite: bool = False
+    ) -> None:
+        """Write the astrometry, whatever the verdict, as object 1 of a CSV file for orbitize!.
+
+        The parameters are those of `Run.to_orbitize`.
+        """
+        writer.export(path, exports.orbitize_csv([self], epoch_mjd, coordinates), overwrite)
+
+    def to_species(
+        self,
+        *,
+        star_magnitudes: Mapping[str, tuple[float, float]] | None = None,
+        star_flux: Any = None,
+        name: str = "trapfit",
+        resolving_power: float | None = None,
+    ) -> dict[str, Any]:
+        """Photometry or a spectrum, as keyword arguments for ``species``' ``Database.add_object``.
+
+        The contrast must be relative to the star: see ``psf_scale``.
+
+        Parameters
+        ----------
+        star_magnitudes : mapping of str to (magnitude, error), optional
+            The star's apparent magnitude by filter, such as ``"Paranal/NACO.Lp"``: one for each channel,
+            in order. Gives ``app_mag``. A contrast under three times its error becomes an upper limit.
+        star_flux : (wavelength,) array or Quantity, optional
+            The star's flux density in each channel, in W m-2 um-1. Gives ``spectrum``, with its covariance.
+        name : str
+            Of the spectrum in the database.
+        resolving_power : float, optional
+            Of the spectrograph.
+        """
+        return exports.to_species(self, star_magnitudes, star_flux, name, resolving_power)
+
+    def to_arviz(self, sampler: str | None = None) -> Any:
+        """The posterior for ArviZ, from the named sampler or that of `samples`. Each walker is a chain."""
+        return exports.to_arviz(self, sampler or quoted_sampler(self.chains))
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = True) -> None:
+        """Write the posterior and tables to a folder, as `Run.save` does."""
+        writer.save_run(Run(fits=(self,)), folder, "fit", overwrite, figures)
+
+    def _repr_html_(self) -> str:
+        return render_page("notebook.html", run=Run(fits=(self,)), fit=self, words=summaries)
+
+    def __repr__(self) -> str:
+        _, verdict, separation, angle, contrast, *_ = summaries.companion_rows([self])[1]
+        unit = "px" if self.pixel_scale_mas is None else "mas"
+        return (
+            f"<Fit of candidate {self.id}{of_target(self.name)}: {verdict}, {separation} {unit}, "
+            f"PA {angle} deg, {summaries.contrast_name(self)} {contrast}, ln B {self.ln_bayes_factor:.1f}>"
+        )

@@ -26,6 +26,28 @@ DISK_CHECKS: dict[str, tuple[bool, str]] = {
     "unsettled": (False, "worst diagnostic of the fit and its samplers, over its limit"),
 }
 
+QUESTIONS = {
+    "halves_differ": "Is it as bright in both halves of the sequence?",
+    "few_frames": "Does its light come from many frames?",
+    "few_pixels": "Does its light come from many pixels?",
+    "not_point_like": "Is it as wide as the PSF?",
+    "model_dependent": "Does it hold under other settings of the noise model?",
+    "detector_fixed": "Does it turn with the sky?",
+    "mirrored": "Is it without a twin across the star?",
+    "blended": "Is it clear of other sources?",
+    "not_converged": "Did the samplers converge?",
+    "prior_edge": "Is it well inside the prior?",
+    "psf_mismatch": "Does the PSF describe it?",
+    "models_disagree": "Do the two noise models agree?",
+    "few_nulls": "Is there enough empty sky to measure its errors?",
+    "on_disk": "Does it stand out from the disk?",
+    "poor_fit": "Does the model describe the disk?",
+    "nearly_round": "Does rotation change it enough?",
+    "at_limit": "Is it well inside the prior?",
+    "unsettled": "Did the fit and its samplers settle?",
+}
+NOT_MADE = "too few frames or too little rotation"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Flag:

@@ -1,18 +1,18 @@
 """Immutability that reaches into arrays and mappings, and survives pickling."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
 from .._base.settings import Settings
 
+Record = TypeVar("Record")
+
 
 class FrozenMapping(Mapping[str, Any]):
     """A read-only mapping. Unlike ``types.MappingProxyType``, it can be sent to another process."""
-
-    __slots__ = ("_items",)
 
     def __init__(self, items: Mapping[str, Any]) -> None:
         self._items = {key: freeze(value) for key, value in items.items()}
@@ -29,34 +29,31 @@ class FrozenMapping(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self._items)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FrozenMapping, (self._items,)
-
 
 def freeze(value: Any) -> Any:
     """A read-only equal of `value`. Arrays are copied, so that their first owner cannot change them."""
-    if isinstance(value, np.ndarray):
-        if value.flags.writeable or not value.flags.owndata:
-            value = value.copy()
-            value.flags.writeable = False
-        return value
+    if isinstance(value, np.ndarray) and (value.flags.writeable or not value.flags.owndata):
+        value = value.copy()
+        value.flags.writeable = False
     if isinstance(value, Settings):
         return replace(value, templates=freeze(value.templates))
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, Mapping) and not isinstance(value, FrozenMapping):
+    if isinstance(value, Mapping):
         return FrozenMapping(value)
     if isinstance(value, list | tuple):
         return tuple(freeze(item) for item in value)
     return value
 
 
-class Immutable:
-    """Base of frozen dataclasses whose contents are frozen too."""
+def freeze_fields(result: Any, state: Mapping[str, Any] | None = None) -> None:
+    """Freeze the fields of a new dataclass, or of an unpickled one, whose arrays come back writeable."""
+    vars(result).update({name: freeze(value) for name, value in (state or vars(result)).items()})
 
-    def __post_init__(self) -> None:
-        self.__setstate__(dict(vars(self)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Unpickled and deep-copied arrays come back writeable.
-        vars(self).update({name: freeze(value) for name, value in state.items()})
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def record(kind: type[Record]) -> type[Record]:
+    """Make a frozen dataclass whose contents are frozen too."""
+    for method in {"__post_init__", "__setstate__"} - vars(kind).keys():
+        setattr(kind, method, freeze_fields)
+    return dataclass(frozen=True, kw_only=True, eq=False)(kind)

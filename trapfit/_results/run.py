@@ -1,38 +1,61 @@
 """A search and the fits of its candidates, together."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import field
+from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
-from .disk import DiskRecord
-from .fit import FitRecord
-from .frozen import Immutable
-from .search import Candidate, SearchRecord
+from .._base.files import PathLike
+from . import exports, report, summaries, tables, writer
+from .frozen import freeze_fields, record
+from .pages import render_page
+from .text import of_target
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from .disk import Disk
+    from .fit import Fit
+    from .search import Candidate, Search
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class RunRecord(Immutable):
-    """What a run found. `Run` documents it, and adds its tables, report and files."""
+@record
+class Run:
+    """All that was found in one observation.
 
-    search: SearchRecord | None = None
-    fits: tuple[FitRecord, ...] = ()
-    disk: DiskRecord | None = None
+    Attributes
+    ----------
+    search : Search or None
+        None if only given positions were fitted.
+    fits : tuple of Fit
+        Empty if nothing was characterized.
+    disk : Disk or None
+        If one was asked for, whatever its verdict.
+    provenance : mapping
+        How the run came about, in values that JSON can hold. The command line records ``command``,
+        ``options`` and ``inputs``.
+    """
+
+    search: Search | None = None
+    fits: tuple[Fit, ...] = ()
+    disk: Disk | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        freeze_fields(self)
         ids = [fit.id for fit in self.fits]
         if self.search is None and not ids:
             raise InputError("The run is empty. Give it a search, fits, or both.")
         if len(set(ids)) < len(ids):
             raise InputError(
-                f"The fits have the ids {ids}, and each needs its own. FitRecord the positions together with "
+                f"The fits have the ids {ids}, and each needs its own. Fit the positions together with "
                 "characterize_all, or renumber one with dataclasses.replace(fit, id=...)."
             )
 
     @property
-    def _first(self) -> SearchRecord | FitRecord:
+    def _first(self) -> Search | Fit:
         """The part that speaks for the observation."""
         return self.search or self.fits[0]
 
@@ -45,3 +68,60 @@ class RunRecord(Immutable):
     def candidates(self) -> tuple[Candidate, ...]:
         """The search's candidates, strongest first; empty without a search."""
         return self.search.candidates if self.search else ()
+
+    @property
+    def companions(self) -> Table:
+        """One row a fit, whatever its verdict, with the columns of ``companions.ecsv``."""
+        return tables.as_table(tables.companion_columns(self.fits, self._first.pixel_scale_mas))
+
+    def summary(self) -> str:
+        """The verdicts and their reasons, or the candidates if there are no fits, as text."""
+        return summaries.run_summary(self)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool | None = None) -> None:
+        """Write every output file to a folder, from which `trapfit.load` gives this run back.
+
+        Parameters
+        ----------
+        folder : path
+            Made if it is missing. Files that trapfit does not write are left alone.
+        overwrite : bool
+            Whether to replace a result that is there. It stays whole until the new one is complete.
+        figures : bool, optional
+            Whether to write the figures and ``report.html``. By default, only if anything was fitted.
+        """
+        figures = bool(self.fits or self.disk) if figures is None else figures
+        writer.save_run(self, folder, "run", overwrite, figures)
+
+    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the report alone: one HTML page that holds its figures, and needs no network."""
+        page = report.report_files(self, writer.describe(self))["report.html"]
+        writer.export(path, page, overwrite)
+
+    def to_orbitize(
+        self, path: PathLike, *, epoch_mjd: float, coordinates: str = "polar", overwrite: bool = False
+    ) -> None:
+        """Write the detected companions as a CSV file for orbitize!, numbered from the star outwards.
+
+        Each row has one pair of coordinates, with total errors and correlation. It needs a pixel scale.
+
+        Parameters
+        ----------
+        path : path
+        epoch_mjd : float
+            Modified Julian date of the observation.
+        coordinates : {"polar", "offsets"}
+            Separation and position angle, or RA and Dec offsets.
+        overwrite : bool
+            Whether to replace a file that is there.
+        """
+        detected = [fit for fit in self.fits if fit.verdict == "detected"]
+        if not detected:
+            raise InputError("No companion is detected. To export another fit, use its own to_orbitize.")
+        writer.export(path, exports.orbitize_csv(detected, epoch_mjd, coordinates), overwrite)
+
+    def _repr_html_(self) -> str:
+        return render_page("notebook.html", run=self, fit=None, words=summaries)
+
+    def __repr__(self) -> str:
+        return f"<Run{of_target(self.name)}: {summaries.run_headline(self)}>"

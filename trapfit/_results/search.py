@@ -1,18 +1,28 @@
-"""The result of a search."""
+"""The result of a search. Figures are imported on first use, as matplotlib is slow to load."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
+from .._base.files import PathLike
 from .._base.settings import Settings
 from .._base.types import Array
-from . import text
-from .frozen import Immutable
+from . import summaries, tables, writer
+from .frozen import freeze_fields, record
+from .run import Run
 from .sky import position_angle
+from .text import counted, of_target
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source(Immutable):
+class Source:
     """A point source that the search fitted and took out of the data; one contrast a channel.
 
     If it is bright, `deviations` are the coefficients of how it departs from the PSF, and
@@ -28,9 +38,14 @@ class Source(Immutable):
     disk_variances: tuple[float, ...] = ()
     disk_share: float | None = None
 
+    __setstate__ = freeze_fields
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SetAside(Immutable):
+    def __post_init__(self) -> None:
+        freeze_fields(self)
+
+
+@record
+class SetAside:
     """What the search did not fit, in the part of the frames that it read.
 
     Attributes
@@ -58,8 +73,8 @@ class SetAside(Immutable):
     samples_a_pixel: int
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Field(Immutable):
+@record
+class Field:
     """What a fit needs to know of the search that found its candidate.
 
     Attributes
@@ -83,11 +98,11 @@ class Field(Immutable):
     disk: Array | None = None
 
     def __repr__(self) -> str:
-        return f"<Field: {self.settings.model} model, {text.counted(len(self.sources), 'source')} removed>"
+        return f"<Field: {counted(len(self.sources), 'source')} removed>"
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Candidate(Immutable):
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
     """A peak of the S/N map.
 
     Attributes
@@ -105,7 +120,11 @@ class Candidate(Immutable):
     y: float
     contrast: float
     snr: float
-    _field: Field | None = field(default=None, repr=False, compare=False)
+    # The search saves it once for all its candidates.
+    _field: Field | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        freeze_fields(self)
 
     @property
     def separation_px(self) -> float:
@@ -124,9 +143,30 @@ class Candidate(Immutable):
         )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SearchRecord(Immutable):
-    """What a search measured. `Search` documents it, and adds its tables, figures and files."""
+@record
+class Search:
+    """Maps, candidates and limits. Maps are (y, x), odd-sized, with the star on the middle pixel.
+
+    Attributes
+    ----------
+    contrast, raw_sigma, sigma, snr : (y, x) arrays
+        Best contrast, its formal and its normalized error, and ``contrast / sigma``. NaN where not searched.
+        With several channels they are those of a flat spectrum.
+    channel_contrast, channel_sigma : (wavelength, y, x) arrays or None
+        The same for each channel, with the contrasts of all the others free.
+    template_snr : mapping of str to (y, x) array
+        The map for each template spectrum.
+    any_spectrum_snr : (y, x) array or None
+        With several channels, the S/N of the template or built-in shape that suits each position best,
+        lowered for the trials. The candidates are its peaks.
+    derotated : (y, x) array or None
+        The classical image, in the cube's units: the mean of the frames turned north up, each less their
+        median or a reference. Results of trapfit 0.2 and earlier have none.
+    candidates : tuple of Candidate
+        Strongest first.
+    negative_sources : tuple of Candidate
+        Point sources of negative contrast, such as nodding ghosts. They were fitted and taken out.
+    """
 
     contrast: Array
     raw_sigma: Array
@@ -145,6 +185,7 @@ class SearchRecord(Immutable):
     _field: Field
     negative_sources: tuple[Candidate, ...] = ()
     any_spectrum_snr: Array | None = None
+    derotated: Array | None = None
     _set_aside: SetAside | None = None
     _peak_counts: bool = False
     _n_references: int = 0
@@ -153,3 +194,54 @@ class SearchRecord(Immutable):
     def settings(self) -> Settings:
         """The options of the search, with its range filled in."""
         return self._field.settings
+
+    @property
+    def candidate_table(self) -> Table:
+        """The candidates, with the columns of ``candidates.ecsv``."""
+        return tables.as_table(tables.candidate_columns(self, self.candidates))
+
+    @property
+    def contrast_curve(self) -> Table:
+        """5-sigma limits against separation, with the columns of ``contrast_curve.ecsv``."""
+        return tables.as_table(tables.limit_columns(self))
+
+    def summary(self) -> str:
+        """The candidates and the depth, as a few lines of text."""
+        return summaries.run_summary(Run(search=self), with_disk=False)
+
+    def plot_map(self, template: str | None = None) -> Figure:
+        """The S/N map with the candidates marked, north up and east left.
+
+        With several channels it is `any_spectrum_snr`, unless a template or ``"flat"`` is named.
+        """
+        from .figures.search_figures import plot_map
+
+        return plot_map(self, template=template)
+
+    def plot_derotated(self) -> Figure:
+        """The classical image with the candidates marked, north up and east left."""
+        from .figures.search_figures import plot_derotated
+
+        return plot_derotated(self)
+
+    def plot_contrast_curve(self) -> Figure:
+        """The 5-sigma limits against separation, with the candidates."""
+        from .figures.search_figures import plot_contrast_curve
+
+        return plot_contrast_curve(self)
+
+    def plot_set_aside(self) -> Figure:
+        """The pixels and samples that the search left out, in the pixels of the cube as given."""
+        from .figures.search_figures import plot_set_aside
+
+        return plot_set_aside(self)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = False) -> None:
+        """Write the maps and tables to a folder, as `Run.save` does."""
+        writer.save_run(Run(search=self), folder, "search", overwrite, figures)
+
+    def _repr_html_(self) -> str:
+        return Run(search=self)._repr_html_()
+
+    def __repr__(self) -> str:
+        return f"<Search{of_target(self.name)}: {summaries.search_headline(self)}>"

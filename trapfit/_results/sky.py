@@ -36,6 +36,10 @@ def _continuous_angle(x: Array, y: Array) -> Array:
     return angle - 360 * np.floor(np.median(angle) / 360)
 
 
+def quoted_sampler(chains: Mapping[str, Any]) -> str:
+    return "emcee" if "emcee" in chains else "dynesty"
+
+
 def median_and_error(samples: Array) -> tuple[float, float]:
     """The median, and half the interval from the 16th to the 84th percentile."""
     low, median, high = np.percentile(samples, [16, 50, 84])

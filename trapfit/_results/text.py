@@ -1,7 +1,9 @@
 """Numbers, names and rows as text."""
 
 import math
+import textwrap
 from collections.abc import Sequence
+from typing import Any
 from unicodedata import category
 
 Rows = list[tuple[str, ...]]
@@ -23,14 +25,20 @@ def rounded(value: float, error: float) -> tuple[str, str, int]:
         return f"{value:.4g}", f"{error:.2g}", 0
     power = math.floor(math.log10(max(abs(value), error)))
     power = 0 if -2 <= power <= 4 else power
-    value, error = value / 10.0**power, error / 10.0**power
-    decimals = min(max(1 - math.floor(math.log10(float(f"{error:.1e}"))), 0), 6)
-    return f"{value:.{decimals}f}", f"{error:.{decimals}f}", power
+    unit = 10.0**power
+    first_digit = math.floor(math.log10(float(f"{error / unit:.1e}")))
+    decimals = min(max(1 - first_digit, 0), 6)
+    return f"{value / unit:.{decimals}f}", f"{error / unit:.{decimals}f}", power
 
 
 def plus_minus(value: float, error: float) -> str:
     shown, shown_error, power = rounded(value, error)
     return f"({shown} +- {shown_error})e{power}" if power else f"{shown} +- {shown_error}"
+
+
+def rough(value: float, error: float) -> str:
+    """To one decimal, as suits a log Bayes factor. An error that would round to zero is left out."""
+    return f"{value:.1f} +- {error:.1f}" if error >= 0.05 else f"{value:.1f}"
 
 
 def three_digits(value: float) -> str:
@@ -45,3 +53,26 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
     return "\n".join(f"  {line.rstrip()}" for line in lines)
+
+
+def tally(verdicts: Sequence[str], kinds: Sequence[str]) -> str:
+    return ", ".join(f"{verdicts.count(kind)} {kind}" for kind in kinds if kind in verdicts)
+
+
+def wrapped(paragraph: str) -> str:
+    return textwrap.fill(
+        paragraph, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def of_target(name: str | None) -> str:
+    return f" of {name!r}" if name else ""
+
+
+def titled(name: str | None, sentence: str) -> str:
+    return f"{printable(name)}: {sentence}" if name else sentence[0].upper() + sentence[1:]
+
+
+def name_of(setting: Any) -> Any:
+    """A user's own noise model or template is shown and saved by its name alone."""
+    return getattr(setting, "name", setting)

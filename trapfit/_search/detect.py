@@ -14,8 +14,7 @@ from .._base.threads import single_threaded_blas
 from .._base.types import Array, Position
 from .._formats.values import listed
 from .._observation.observation import Observation
-from .._products import Search
-from .._results.search import Candidate, Field
+from .._results.search import Candidate, Field, Search
 from .dataset import Dataset, position_of
 from .limits import contrast_limits
 from .maps import Maps

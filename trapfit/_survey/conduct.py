@@ -12,11 +12,11 @@ from tqdm import tqdm
 from .._base.errors import InputError
 from .._base.files import PathLike, replace_text
 from .._base.locks import locked
-from .._output.encoding import FORMAT_VERSION
-from .._output.swap import MANIFEST
 from .._pipeline.cluster import connected
 from .._pipeline.options import read_options
 from .._pipeline.stages import require_vacant
+from .._results.archives import FORMAT_VERSION
+from .._results.swap import MANIFEST
 from .dask_tasks import process_on_cluster
 from .manifest import COLUMNS, RECORD, SURVEY_FILES, read_targets
 from .ranking import Outcome, Survey

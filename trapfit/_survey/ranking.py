@@ -11,13 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.files import replace_text
-from .._output import summaries
-from .._output.ecsv import write_ecsv
-from .._output.result_columns import companion_columns, limit_columns
-from .._products import Run
-from .._results import text
+from .._results import summaries, text
 from .._results.pages import render_page
-from .._results.tables import Columns, as_table
+from .._results.run import Run
+from .._results.tables import Columns, as_table, companion_columns, limit_columns
+from .._results.writer import write_file
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -143,7 +141,7 @@ class Survey:
 
     def _save(self) -> None:
         for name, columns in self._tables.items():
-            write_ecsv(self.folder / name, columns)
+            write_file(self.folder / name, columns)
         headline = self._headline(Counter(self._tables["targets.ecsv"]["status"]))
         parts = {"tables": self._tables, "ranking": self._ranking(), "targets": self._outcomes}
         replace_text(self.folder / "index.html", render_page("survey.html", headline=headline, **parts))

@@ -10,13 +10,12 @@ from .._base.errors import InputError, reason_for
 from .._base.locks import locked
 from .._base.silence import collecting_warnings
 from .._formats.entries import Location
-from .._output.run_json import read_manifest
-from .._output.swap import MANIFEST, locate
 from .._pipeline import request, stages
 from .._pipeline.checkpoint import Inputs, contents, discard, key_of
 from .._pipeline.options import Options, paths_in, recorded
-from .._products import Run
-from .._saved import read_result
+from .._results.reader import read_manifest, read_result
+from .._results.run import Run
+from .._results.swap import MANIFEST, locate
 from .._version import __version__
 from .manifest import RECORD
 from .ranking import Outcome, outcome_of

@@ -17,7 +17,7 @@ from .._likelihood.zone import PixelChoice, Zone, orthonormal, trends
 from .._model.forward import psf_at, spline_coefficients, throughput
 from .._model.pixels import Pixels
 from .._observation.observation import Observation
-from .._output.figures import canvas
+from .._results.figures import canvas
 from .._results.search import Candidate
 from .._search.dataset import Dataset, require_on_detector
 from .._search.detect import as_position, settings_from

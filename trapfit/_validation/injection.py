@@ -14,8 +14,7 @@ from .._inference.characterize import characterize_all
 from .._likelihood.zone import Zone
 from .._model.forward import add_planet, throughput
 from .._observation.channel import Channel
-from .._products import Search
-from .._results.search import Source
+from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import detect, nulls_name
 from .._search.maps import Maps

@@ -1,4 +1,4 @@
-"""How injected planets came back: the bias, the completeness and the coverage."""
+"""How injected planets came back: the bias and the completeness."""
 
 from collections.abc import Mapping
 
@@ -9,13 +9,6 @@ from .._search.layout import annulus_of
 
 DETECTION_SNR = 5.0
 _CONTRAST_STEPS = 60
-
-
-def coverage(fits: Mapping[str, Array], level: float) -> dict[str, float]:
-    offsets = {name: abs(fits[f"rank_of_{name}"] - 0.5) for name in ("x", "y", "contrast")}
-    return {
-        name: float(np.mean(each <= level / 2)) if len(each) else np.nan for name, each in offsets.items()
-    }
 
 
 def _annuli(injections: Mapping[str, Array], snr: float) -> list[dict[str, Array]]:

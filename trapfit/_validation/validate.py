@@ -10,10 +10,11 @@ from .._base.errors import InputError
 from .._base.seeds import chosen_seed
 from .._base.threads import single_threaded_blas
 from .._observation.observation import Observation
+from .._results.validation import Validation
 from .._search.dataset import Dataset
 from .._search.detect import detect
 from .injection import at_each_position, through_everything
-from .validation import Validation
+from .recovery import bias_columns, completeness_columns
 
 _MOST_SINGLE_FITS = 20_000
 
@@ -71,4 +72,12 @@ def validate(
     with single_threaded_blas():
         injections = at_each_position(dataset, search, snr, chosen, progress)
     fits = through_everything(dataset, search, snr, n_fits, np.random.default_rng(seed), progress)
-    return Validation(search=search, snr=float(snr), seed=seed, _injections=injections, _fits=fits)
+    return Validation(
+        search=search,
+        snr=float(snr),
+        seed=seed,
+        _injections=injections,
+        _fits=fits,
+        _bias=bias_columns(injections, snr),
+        _completeness=completeness_columns(injections, snr),
+    )

@@ -1,40 +1,46 @@
 """Results in the forms that orbitize!, species and ArviZ take."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._formats.spelling import PLAUSIBLE_MJD
-from .._results.fit import FitRecord
-from .._results.sky import median_and_error, with_sky_coordinates
-from .._results.text import PEAK_COUNTS
 from .._version import __version__
+from .sky import with_sky_coordinates
+from .text import PEAK_COUNTS
 
-# For each choice of coordinates: orbitize!'s names for ours, and for their correlation.
+if TYPE_CHECKING:
+    from .fit import Fit
+
+# For each choice of coordinates: our two quantities, and orbitize!'s columns.
 _ORBITIZE = {
-    "polar": ({"sep": "separation_mas", "pa": "pa_deg"}, "seppa_corr"),
-    "offsets": ({"raoff": "ra_offset_mas", "decoff": "dec_offset_mas"}, "radec_corr"),
+    "polar": ("separation_mas", "pa_deg", "sep,sep_err,pa,pa_err,seppa_corr"),
+    "offsets": ("ra_offset_mas", "dec_offset_mas", "raoff,raoff_err,decoff,decoff_err,radec_corr"),
 }
 
 
-def detected_outwards(fits: Sequence[FitRecord]) -> dict[int, FitRecord]:
-    """The detected companions, numbered from the star outwards: unlike S/N, that tends to last."""
-    detected = sorted((fit for fit in fits if fit.verdict == "detected"), key=lambda fit: fit.separation_px)
-    return dict(enumerate(detected, start=1))
-
-
-def orbitize_csv(objects: Mapping[int, FitRecord], epoch_mjd: float, coordinates: str = "polar") -> str:
+def orbitize_csv(fits: Sequence[Fit], epoch_mjd: float, coordinates: str) -> str:
+    """The objects are numbered from the star outwards: unlike their S/N, that tends to last."""
     if coordinates not in _ORBITIZE:
         raise InputError(f"There are no coordinates {coordinates!r}. Choose polar or offsets.")
     require_epoch(epoch_mjd)
-    names, correlation = _ORBITIZE[coordinates]
-    header = ["epoch", "object", *(name + end for name in names for end in ("", "_err")), correlation]
-    rows: list[list[Any]] = [
-        [float(epoch_mjd), number, *_astrometry(fit, *names.values())] for number, fit in objects.items()
-    ]
+    if any(fit.pixel_scale_mas is None for fit in fits):
+        raise InputError("orbitize! needs positions in mas. Repeat the fit with a pixel scale.")
+    first, second, _ = _ORBITIZE[coordinates]
+    rows = []
+    for number, fit in enumerate(sorted(fits, key=lambda fit: fit.separation_px), start=1):
+        correlation = np.corrcoef(fit._total[first], fit._total[second])[0, 1]
+        rows.append((float(epoch_mjd), number, *fit._quoted[first], *fit._quoted[second], correlation))
+    return orbitize_text(rows, coordinates)
+
+
+def orbitize_text(rows: Sequence[Sequence[Any]], coordinates: str) -> str:
+    header = ("epoch", "object", _ORBITIZE[coordinates][2])
     return "".join(",".join(map(str, row)) + "\n" for row in [header, *rows])
 
 
@@ -46,16 +52,19 @@ def require_epoch(epoch_mjd: float) -> None:
         )
 
 
-def _astrometry(fit: FitRecord, first: str, second: str) -> list[float]:
-    if fit.pixel_scale_mas is None:
+def to_species(fit: Fit, magnitudes: Any, flux: Any, name: str, power: float | None) -> dict[str, Any]:
+    if fit._peak_counts:
         raise InputError(
-            "orbitize! needs positions in mas. Repeat the fit with a pixel scale (--pixel-scale)."
+            "The PSF was a stand-in, so contrasts are peak counts and give no magnitude or flux. Repeat "
+            "the fit with the star's own PSF, or with the star's peak counts as --psf-scale."
         )
-    one, other = fit._total[first], fit._total[second]
-    return [*median_and_error(one), *median_and_error(other), float(np.corrcoef(one, other)[0, 1])]
+    if magnitudes is None and flux is None:
+        raise InputError("species takes fluxes, not contrasts. Give star_magnitudes or star_flux.")
+    photometry = {} if magnitudes is None else {"app_mag": _photometry(fit, magnitudes)}
+    return photometry if flux is None else photometry | {"spectrum": {name: (*_spectrum(fit, flux), power)}}
 
 
-def species_photometry(fit: FitRecord, star_magnitudes: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+def _photometry(fit: Fit, star_magnitudes: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
     if fit.spectrum is None:
         channels = [(fit.contrast, fit.contrast_err, fit.statistical_errors["contrast"])]
     else:
@@ -74,17 +83,26 @@ def species_photometry(fit: FitRecord, star_magnitudes: Mapping[str, tuple[float
 def _apparent_magnitude(
     contrast: float, error: float, noise: float, star: float, star_error: float
 ) -> tuple[float, float]:
-    if contrast < 3 * noise:  # a doubt about the PSF's flux is none about the detection
+    if contrast < 3 * noise:  # A doubt about the PSF's flux is none about the detection.
         # species reads a magnitude with no error as a one-sigma upper limit.
         return float(star - 2.5 * math.log10(max(contrast, 0) + error)), 0.0
     own_error = 2.5 / math.log(10) * error / contrast
     return float(star - 2.5 * math.log10(contrast)), math.hypot(own_error, star_error)
 
 
-def species_spectrum(fit: FitRecord, star_flux: Any, resolving_power: float | None) -> tuple[Any, ...]:
+def _spectrum(fit: Fit, star_flux: Any) -> tuple[Any, ...]:
+    """Wavelength, flux and error as columns, and the covariance, in the order of wavelength."""
+    from astropy import units
+
     if fit.spectrum is None:
         raise InputError(f"Candidate {fit.id} has no spectrum. Give star_magnitudes for its photometry.")
-    wavelengths, star = fit.spectrum.wavelength_um, _finite(_in_species_units(star_flux, fit.spectrum))
+    wavelengths = fit.spectrum.wavelength_um
+    if isinstance(star_flux, units.Quantity):
+        try:
+            star_flux = star_flux.to_value("W / (m2 um)", units.spectral_density(wavelengths * units.um))
+        except ValueError:
+            star_flux = None
+    star = _finite(star_flux)
     if star is None or star.shape != wavelengths.shape or np.any(star <= 0):
         raise InputError(
             f"The star's flux must be {wavelengths.size} positive numbers: one for each of "
@@ -93,18 +111,7 @@ def species_spectrum(fit: FitRecord, star_flux: Any, resolving_power: float | No
     columns = np.column_stack([wavelengths, fit.spectrum.contrast * star, fit.spectrum.contrast_err * star])
     order = np.argsort(wavelengths)
     covariance = fit.spectrum.covariance * np.outer(star, star)
-    return columns[order], covariance[np.ix_(order, order)], resolving_power
-
-
-def _in_species_units(flux: Any, spectrum: Any) -> Any:
-    if not hasattr(flux, "unit"):
-        return flux
-    from astropy import units
-
-    try:
-        return flux.to_value("W / (m2 um)", units.spectral_density(spectrum.wavelength_um * units.um))
-    except ValueError:
-        return None
+    return columns[order], covariance[np.ix_(order, order)]
 
 
 def _finite(values: Any) -> Any:
@@ -116,7 +123,7 @@ def _finite(values: Any) -> Any:
     return array if np.isfinite(array).all() else None
 
 
-def to_arviz(fit: FitRecord, sampler: str) -> Any:
+def to_arviz(fit: Fit, sampler: str) -> Any:
     if sampler not in fit.chains:
         raise InputError(f"The fit has no samples from {sampler!r}. Choose {' or '.join(fit.chains)}.")
     try:

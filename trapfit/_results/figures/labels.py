@@ -10,7 +10,7 @@ from matplotlib.transforms import Bbox
 from ..._base.types import Array, Position
 from .canvas import HALO, without_tex
 
-CROWD = 24  # more labels would hide the figure, so then only the first few marks get one
+CROWD = 24  # More labels would hide the figure, so then only the first few marks get one.
 
 
 def label_marks(

@@ -6,6 +6,7 @@ longer than the drawing does.
 
 import io
 import math
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -14,9 +15,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..._base.silence import silenced
-from ..._results.text import PEAK_COUNTS, printable
+from ..._base.types import Array
+from ..text import PEAK_COUNTS, printable
 
 # Blue and vermilion stay apart in grey and under colour blindness.
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#555555"
@@ -25,17 +28,12 @@ HALO: list[AbstractPathEffect] = [withStroke(linewidth=2.5, foreground="white")]
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-class Sheet(Figure):
-    """A figure that shows in Jupyter even when pyplot was never imported."""
-
-    def _repr_png_(self) -> bytes:
-        return render(self, dpi=100)
-
-
 def new_figure(width: float, height: float) -> Figure:
-    figure = Sheet(figsize=(width, height))
+    figure = Figure(figsize=(width, height))
     figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
+    # With this, Jupyter shows it even if pyplot was never imported.
+    vars(figure)["_repr_png_"] = partial(render, figure, dpi=100)
     return figure
 
 
@@ -108,9 +106,40 @@ def on_sky(x: Any, y: Any, pixel_scale_mas: float | None) -> tuple[Any, Any]:
     return (x, y) if pixel_scale_mas is None else (-x * pixel_scale_mas, y * pixel_scale_mas)
 
 
-def sky_extent(x: Any, y: Any, pixel_scale_mas: float | None) -> tuple[float, float, float, float]:
-    """The edges of an image whose pixel centres are at these even steps. East comes out on the left."""
-    half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
-    left, bottom = on_sky(x[0] - half_x, y[0] - half_y, pixel_scale_mas)
-    right, top = on_sky(x[-1] + half_x, y[-1] + half_y, pixel_scale_mas)
-    return left, right, bottom, top
+def draw_sky(axes: Axes, image: Array, scale: float | None, middle: Any = (0, 0), **style: Any) -> Any:
+    """A (y, x) image with north up and east left. Its middle is at this (x, y) from the star, in pixels."""
+    rows, columns = image.shape
+    left, bottom = on_sky(middle[0] - columns / 2, middle[1] - rows / 2, scale)
+    right, top = on_sky(middle[0] + columns / 2, middle[1] + rows / 2, scale)
+    axes.set_facecolor("0.88")  # It shows where the image is NaN.
+    axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    label_sky(axes, scale)
+    style = {"cmap": "RdBu_r", "origin": "lower", "interpolation": "nearest"} | style
+    return axes.imshow(image, extent=(left, right, bottom, top), **style)
+
+
+def add_colorbar(image: Any, label: str, **options: Any) -> None:
+    """To the right of the image's axes."""
+    options = {"ticks": MaxNLocator(5, steps=[1, 2, 5, 10])} | options
+    bar = image.figure.colorbar(image, image.axes.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
+    bar.ax.tick_params(labelsize=9)
+    bar.minorticks_off()
+
+
+def use_log_scale(axes: Axes, name: str) -> None:
+    """For the ``x`` or ``y`` axis, once the data are drawn."""
+    axes.set(**{f"{name}scale": "log"})
+    axis = getattr(axes, f"{name}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+    axis.set_major_formatter(_log_tick)
+    axis.set_minor_formatter(NullFormatter())
+    axes.tick_params(which="minor", direction="in")
+
+
+def _log_tick(value: float, _: object) -> str:
+    power = math.floor(math.log10(value) + 1e-9)
+    if -2 <= power <= 4:
+        return f"{value:g}"
+    digit = round(value / 10.0**power)
+    return ("" if digit == 1 else f"{digit}\N{MULTIPLICATION SIGN}") + power_of_ten(power)

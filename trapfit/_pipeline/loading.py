@@ -1,0 +1,45 @@
+"""Reading any saved result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._base.files import PathLike
+from .._base.locks import in_turn
+from .._results import reader
+from .._results.archives import read_archive
+from .._results.swap import MANIFEST, VALIDATION, locate
+
+if TYPE_CHECKING:
+    from .._epochs.epoch_result import Epochs
+
+
+def load(folder: PathLike) -> reader.Run | reader.Search | reader.Fit | reader.Validation | Epochs:
+    """Read a saved result. Nothing is unpickled, and nothing in the folder changes.
+
+    Parameters
+    ----------
+    folder : path
+        Written by a command or by a result's ``save``, or one of its ``candidate_<id>`` folders.
+
+    Returns
+    -------
+    Run, Search, Fit, Validation or Epochs
+        What was saved. `run`, `detect` and `fit` save a `Run`; a ``candidate_<id>`` folder holds a `Fit`.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no complete result, a damaged one, or one in a newer format.
+    """
+    folder = Path(folder)
+    if locate(folder, VALIDATION).exists():
+        return reader.read_validation(folder)
+    with in_turn(folder):
+        manifest = locate(folder, MANIFEST)
+        if manifest.is_file() and reader.read_manifest(manifest)["kind"] == "epochs":
+            from .._epochs.epoch_result import Epochs  # This imports numba.
+
+            return read_archive(locate(folder, "epochs.fits"), Epochs)
+    return reader.read_result(folder)

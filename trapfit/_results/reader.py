@@ -1,0 +1,90 @@
+"""The one reader of result folders, in every format that a release has written."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.files import PathLike
+from .._base.locks import in_turn
+from .archives import known_format, read_archive, reading
+from .disk import Disk
+from .fit import Fit
+from .run import Run
+from .search import Search
+from .swap import MANIFEST, VALIDATION, locate
+from .validation import TABLES, Validation
+from .writer import DETECTION, DISK, POSTERIOR
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    with reading(path):
+        manifest = dict(json.loads(path.read_bytes()))
+        known_format(manifest.get("format_version"), path)
+        if path.name == MANIFEST:
+            for key, kind in (("kind", str), ("files", list), ("fits", list), ("provenance", dict)):
+                if not isinstance(manifest.get(key), kind):
+                    raise ValueError(f"its entry {key!r} is missing or of the wrong type")
+        return manifest
+
+
+def read_result(folder: PathLike) -> Run | Search | Fit:
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the folder that the result was saved to.")
+    with in_turn(folder), reading(folder / MANIFEST):
+        if locate(folder, MANIFEST).exists():
+            return _read_listed(folder, read_manifest(locate(folder, MANIFEST)))
+        if (folder / POSTERIOR).exists():
+            return read_fit(folder)
+    raise InputError(
+        f"{folder} holds no finished result: it has no {MANIFEST}. "
+        "Give the folder that the result was saved to, or repeat the run."
+    )
+
+
+def _read_listed(folder: Path, manifest: dict[str, Any]) -> Run | Search | Fit:
+    if manifest["kind"] == "epochs":
+        raise InputError(f"{folder} holds the result of `trapfit epochs`. Give the folders of the runs.")
+    search = read_search(locate(folder, DETECTION).parent) if DETECTION in manifest["files"] else None
+    posteriors = [locate(folder, f"candidate_{fit['id']:d}/{POSTERIOR}") for fit in manifest["fits"]]
+    fits = tuple(read_archive(path, Fit) for path in posteriors)
+    if manifest["kind"] == "run" and (search or fits):
+        disk = read_archive(locate(folder, DISK), Disk) if DISK in manifest["files"] else None
+        return Run(search=search, fits=fits, disk=disk, provenance=manifest["provenance"])
+    return search or fits[0]
+
+
+def read_search(folder: PathLike) -> Search:
+    """The search in a folder's ``detection.fits``, with candidates that can be characterized."""
+    search = read_archive(Path(folder) / DETECTION, Search)
+    candidates = tuple(replace(source, _field=search._field) for source in search.candidates)
+    negative = tuple(replace(source, _field=search._field) for source in search.negative_sources)
+    return replace(search, candidates=candidates, negative_sources=negative)
+
+
+def read_fit(folder: PathLike) -> Fit:
+    return read_archive(Path(folder) / POSTERIOR, Fit)
+
+
+def read_validation(folder: Path) -> Validation:
+    with in_turn(folder), reading(folder / VALIDATION):
+        manifest = read_manifest(locate(folder, VALIDATION))
+        if manifest["format_version"] == 1:  # It had no archive, and was read from its tables.
+            record = {f"_{name}": _read_table(folder / f"{name}.ecsv") for name in TABLES}
+            record |= {name: manifest[name] for name in ("snr", "seed")}
+        else:
+            record = read_archive(locate(folder, "validation.fits"), dict)
+        return Validation(search=read_search(locate(folder, f"search/{DETECTION}").parent), **record)
+
+
+def _read_table(path: Path) -> Any:
+    from astropy.table import Table
+
+    with reading(path):
+        return {
+            name: np.array(column) for name, column in Table.read(path).items() if name != "contrast_unit"
+        }
