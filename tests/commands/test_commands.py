@@ -258,14 +258,24 @@ def test_progress_bars_appear_only_on_a_terminal(sequences, tmp_path, monkeypatc
     assert ("\r" in screen.getvalue()) == terminal
 
 
-def test_detect_as_a_process_leaves_the_slow_imports_alone(sequences, tmp_path):
+@pytest.mark.parametrize(("name", "target"), [("detect", "bright"), ("run", "empty")])
+def test_a_command_that_fits_nothing_leaves_the_slow_imports_alone(sequences, tmp_path, name, target):
     script = (
         "import json, runpy, sys\n"
         "try: runpy.run_module('trapfit', run_name='__main__')\n"
         "finally: print(json.dumps(list(sys.modules)))"
     )
-    words = ["detect", *files_of(sequences["bright"]), "--out", tmp_path, "--quiet"]
+    words = [
+        name,
+        *files_of(sequences[target]),
+        "--threshold",
+        "9",
+        "--no-figures",
+        "--out",
+        tmp_path,
+        "--quiet",
+    ]
     done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True, check=True)
     slow = {"matplotlib", "astropy.table", "astropy.wcs", "scipy.stats", "emcee", "dynesty", "distributed"}
     assert slow & set(json.loads(done.stdout)) == set()
-    assert len(Table.read(tmp_path / "candidates.ecsv")) >= 1
+    assert len(Table.read(tmp_path / "candidates.ecsv")) == {"bright": 1, "empty": 0}[target]

@@ -34,7 +34,10 @@ def test_cells_become_options_and_flags_fill_the_empty_ones(path):
         (PLAIN.replace("\n", "\r\n"), "utf-8-sig"),
         (PLAIN.replace(",", "\t"), "utf-8"),
         (PLAIN.replace(",", ";").replace("27.19", "27,19").replace("50.5", "50,5"), "utf-8"),
-        ("My survey,,,,,,\n\n" + PLAIN.replace("pixel_scale", "Pixel Scale (mas)") + ",,,,,,\n", "utf-8"),
+        (
+            "My survey,,,,,,\n\n" + PLAIN.replace("pixel_scale", "Pixel Scale (mas)") + ",,,,,,\n,,,,-,-,\n",
+            "utf-8",
+        ),
         ("# " + PLAIN.replace(",,,", ",nan,--,n/a"), "utf-8"),
         ("".join(f"{k},{line}\n" for k, line in zip(("", 0, 1), PLAIN.splitlines(), strict=True)), "utf-8"),
         (

@@ -18,6 +18,7 @@ from .._base.settings import Settings
 from .._base.types import Position
 from .._formats.entries import Location
 from .._observation.observation import Observation
+from .._results.fit import Fit
 from .._results.reader import read_fit, read_manifest, read_search
 from .._results.run import Run
 from .._results.search import Search
@@ -103,44 +104,47 @@ def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
     if plan.seed is None:  # A resumed run goes on with the seed that it drew.
         seed = int(arrays.setdefault("seed", {"seed": seed})["seed"])
     if plan.disk is not None:
-        # A disk and its searches feed each other, so they are one step, made here and repeated on resuming.
-        dataset = Dataset(plan.obs, settings, plan.threads, plan.progress)
-    else:
-        dataset = Dataset(plan.obs, settings, plan.threads, plan.progress, arrays, plan.mapper)
-    if plan.fit is not None:
-        return [_fitted(plan, dataset, seed, kept)]
-    runs = []
-    for search in searches(dataset, *fractions):
-        own_fraction = {"fraction": [search.settings.fraction]} if fractions else {}
-        runs.append(Run(search=search, provenance=_provenance(plan, seed, **own_fraction)))
-    return runs
+        return [_with_disk(plan, Dataset(plan.obs, settings, plan.threads, plan.progress), seed, kept)]
+    dataset = Dataset(plan.obs, settings, plan.threads, plan.progress, arrays, plan.mapper)
+    if fractions:
+        found = zip(fractions, searches(dataset, *fractions), strict=True)
+        return [Run(search=search, provenance=_provenance(plan, seed, fraction=[f])) for f, search in found]
+    searched = Store(kept, "searches", read_search, write_search)
+    search = _earlier_search(plan, dataset.settings) or searched.get("whole")
+    if search is None:
+        (search,) = searches(dataset)
+        if plan.fit is not None:
+            searched["whole"] = search
+    fits = _fits(plan, search, dataset, seed, kept)
+    # Given positions have their own ids, which the search's candidates would seem to share.
+    return [Run(search=None if plan.positions else search, fits=fits, provenance=_provenance(plan, seed))]
 
 
-def _fitted(plan: Plan, dataset: "Dataset", seed: int, kept: Path | None) -> Run:
+def _with_disk(plan: Plan, dataset: "Dataset", seed: int, kept: Path | None) -> Run:
+    """The disk and its searches feed each other, so they are one step, made here and repeated on resuming."""
+    from .._disks.disk_fit import fit_disk
     from .._inference.budget import require_pixel_scale
-    from .._inference.characterize import fit_all, fit_options
-    from .._search.detect import searches
+    from .._inference.characterize import fit_options
 
     options = fit_options(seed, plan.progress, **plan.fit or {})
     require_pixel_scale(options.uncertainties, plan.obs.pixel_scale_mas)
-    disk = None
-    if plan.disk is None:
-        searched = Store(kept, "searches", read_search, write_search)
-        search = _earlier_search(plan, dataset.settings) or searched.get("whole")
-        if search is None:
-            (search,) = searches(dataset)
-            searched["whole"] = search
-    else:
-        from .._disks.disk_fit import fit_disk
+    disk, search = fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
+    fits = _fits(plan, search, None, seed, kept)
+    return Run(search=search, fits=fits, disk=disk, provenance=_provenance(plan, seed))
 
-        disk, search = fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
+
+def _fits(
+    plan: Plan, search: Search, dataset: "Dataset | None", seed: int, kept: Path | None
+) -> tuple[Fit, ...]:
+    targets = plan.positions or search.candidates
+    if plan.fit is None or not targets:
+        return ()
+    from .._inference.characterize import fit_all, fit_options
+
     key = key_of(seed, plan.fit, plan.positions, plan.disk, search._field.fingerprint)
     saved = Store(kept, f"fits-{key}", read_fit, write_fit)
-    targets = plan.positions or search.candidates
-    fits = fit_all(plan.obs, targets, search, {}, options, plan.threads, saved, None if disk else dataset)
-    # Given positions have their own ids, which the search's candidates would seem to share.
-    shown = None if plan.positions else search
-    return Run(search=shown, fits=fits, disk=disk, provenance=_provenance(plan, seed))
+    options = fit_options(seed, plan.progress, **plan.fit)
+    return fit_all(plan.obs, targets, search, {}, options, plan.threads, saved, dataset)
 
 
 def _earlier_search(plan: Plan, settings: Settings) -> Search | None:

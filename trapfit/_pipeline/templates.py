@@ -22,15 +22,18 @@ def read_templates(paths: Sequence[str], wavelengths_um: Array | None) -> dict[s
     """Each file's contrast at the channels' wavelengths, under the file's name."""
     if wavelengths_um is None:
         raise InputError("--template needs a cube with several channels. Give their --wavelengths.")
-    names = [Path(path).stem for path in paths]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"Two templates are named {twice[0]}. Rename one of the files.")
-    return {name: _sampled(Path(path), wavelengths_um) for name, path in zip(names, paths, strict=True)}
+    templates = {}
+    for path in map(Path, paths):
+        if path.stem in templates:
+            raise InputError(f"Two templates are named {path.stem}. Rename one of the files.")
+        templates[path.stem] = _sampled(path, wavelengths_um)
+    return templates
 
 
 def _sampled(path: Path, wavelengths_um: Array) -> tuple[float, ...]:
     microns, contrast = _read(path)
-    low, high = wavelengths_um.min(), wavelengths_um.max()
+    low = wavelengths_um.min()
+    high = wavelengths_um.max()
     if microns[0] > low * (1 + _ROUNDING) or microns[-1] < high * (1 - _ROUNDING):
         raise InputError(
             f"The template {path} runs from {microns[0]:g} to {microns[-1]:g} um, and the channels from "
@@ -48,7 +51,8 @@ def _read(path: Path) -> tuple[Array, Array]:
     wavelength, contrast = (column.numbers() for column in chosen)
     if not np.isfinite([wavelength, contrast]).all():
         raise InputError(f"The template {path} has a cell that is empty or not finite. Remove its row.")
-    if (unit := chosen[0].unit or "um") not in MICRONS_PER:
+    unit = chosen[0].unit or "um"
+    if unit not in MICRONS_PER:
         raise InputError(f"The wavelengths of the template {path} are in {unit}. Give microns.")
     order = np.argsort(wavelength)
     if np.any(np.diff(wavelength[order]) == 0):

@@ -38,15 +38,16 @@ _WINDOWS_REFUSES = re.compile(r'[<>:"|?*]|\.$|^(con|prn|aux|nul|com\d|lpt\d)(\.|
 def read_targets(path: Path, defaults: Options) -> list[Options]:
     """The options of each target. `defaults` fill the cells that are empty or absent."""
     columns = _columns(path)
-    if not columns["name"]:
-        raise InputError(f"{path} lists no target. Add a row for each below the header.")
     targets = []
     faults = []
-    for number, row in enumerate(zip(*columns.values(), strict=True), start=1):
+    for row in zip(*columns.values(), strict=True):
         cells = {key: cell for key, cell in zip(columns, row, strict=True) if not _is_empty(key, cell)}
-        target, found = _target(cells, defaults, path.absolute().parent)
-        targets.append(target)
-        faults += [f"Target {number} ({target['name']}): {fault}" for fault in found]
+        if cells:
+            target, found = _target(cells, defaults, path.absolute().parent)
+            targets.append(target)
+            faults += [f"Target {len(targets)} ({target['name']}): {fault}" for fault in found]
+    if not targets:
+        raise InputError(f"{path} lists no target. Add a row for each below the header.")
     # Some file systems take names that differ only in case for the same.
     for name, count in Counter(target["name"].casefold() for target in targets).items():
         if name and count > 1:
