@@ -22,8 +22,8 @@ LAYERS = """
     _instruments
     _observation
     _simulation
-    _model
-    _likelihood
+    templates
+    noise
     _results
     _search
     _inference
@@ -96,10 +96,14 @@ def test_the_package_keeps_its_order():
     [
         ("_results/sky.py", "def f():\n    from .._search import detect", "of a later layer"),
         ("_results/sky.py", "def f():\n    from .run import Run", "a circle"),
-        ("_model/forward.py", "if TYPE_CHECKING:\n    from .._results.run import Run", "of a later layer"),
+        ("templates/forward.py", "if TYPE_CHECKING:\n    from .._results.run import Run", "of a later layer"),
         ("_formats/entries.py", "if TYPE_CHECKING:\n    from . import fits_files", "a circle"),
-        ("_formats/__init__.py", "if TYPE_CHECKING:\n    import trapfit._model.forward", "of a later layer"),
-        ("_model/forward.py", "from trapfit import detect", "of a later layer"),
+        (
+            "_formats/__init__.py",
+            "if TYPE_CHECKING:\n    import trapfit.templates.forward",
+            "of a later layer",
+        ),
+        ("templates/forward.py", "from trapfit import detect", "of a later layer"),
         ("_formats/entries.py", "def f():\n    from . import fits_files", "a circle"),
         ("_results/sky.py", "importlib.import_module('trapfit._results.run')", "imports by name"),
         ("_unlisted.py", "", "in no layer"),

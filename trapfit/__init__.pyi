@@ -9,7 +9,6 @@ from ._epochs.epoch_result import Epochs as Epochs
 from ._inference.characterize import characterize as characterize
 from ._inference.characterize import characterize_all as characterize_all
 from ._inference.characterize import likelihood as likelihood
-from ._likelihood.calibrated import Likelihood as Likelihood
 from ._observation.observation import Observation as Observation
 from ._observation.spots import measure_satellite_spots as measure_satellite_spots
 from ._pipeline.loading import load as load
@@ -29,3 +28,4 @@ from ._survey.conduct import survey as survey
 from ._validation.explain import explain as explain
 from ._validation.validate import validate as validate
 from ._version import __version__ as __version__
+from .noise.calibrated import Likelihood as Likelihood

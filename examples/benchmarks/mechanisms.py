@@ -38,20 +38,20 @@ def own_annulus(layout, middles, grid, freedom):
 
 
 FOR_DEPTH = {
-    "spatial filter": {"_likelihood.spatiotemporal.whitening_filter": lambda *_: np.ones((1, 1))},
-    "restraint of that filter": {"_likelihood.spatiotemporal._RIDGE": 2e-3},
-    "a level for each pixel": {"_likelihood.zone.pixel_precision": one_level},
-    "few frames share levels": {"_likelihood.zone.pixel_precision": own_level},
-    "excess in the PSF's band": {"_likelihood.teachers.Teachers._measure_excess": no_excess},
-    "matched reference pixels": {"_likelihood.spatiotemporal._MATCHED_REACH_FWHM": 0.1},
-    "weight of the mirror": {"_likelihood.teachers._TWIN_WEIGHT": 0.0},
-    "floor of the covariance": {"_likelihood.teachers._FLOOR": 0.02},
-    "floor of given variances": {"_likelihood.zone.with_speckle_floor": lambda variance, *_: variance},
+    "spatial filter": {"noise.spatiotemporal.whitening_filter": lambda *_: np.ones((1, 1))},
+    "restraint of that filter": {"noise.spatiotemporal._RIDGE": 2e-3},
+    "a level for each pixel": {"noise.zone.pixel_precision": one_level},
+    "few frames share levels": {"noise.zone.pixel_precision": own_level},
+    "excess in the PSF's band": {"noise.teachers.Teachers._measure_excess": no_excess},
+    "matched reference pixels": {"noise.spatiotemporal._MATCHED_REACH_FWHM": 0.1},
+    "weight of the mirror": {"noise.teachers._TWIN_WEIGHT": 0.0},
+    "floor of the covariance": {"noise.teachers._FLOOR": 0.02},
+    "floor of given variances": {"noise.zone.with_speckle_floor": lambda variance, *_: variance},
 }
 FOR_CALIBRATION = {
     "nothing": {},
     "response": {"_search.mapping.measure_response": lambda *_: np.ones_like},
-    "scales of position": {"_likelihood.calibrated._STRETCH_LIMITS": (1, 1)},
+    "scales of position": {"noise.calibrated._STRETCH_LIMITS": (1, 1)},
 }
 FOR_TAILS = {
     "nothing": {},
@@ -166,7 +166,7 @@ def tails():
 def basis():
     for frames in (100, 400, 1600):
         observation, seconds = simulated(8000, n_frames=frames, size=85)[0].observation(), []
-        for changes in ({}, {"_likelihood.spatiotemporal._NUISANCE_MODES": frames}) * 2:
+        for changes in ({}, {"noise.spatiotemporal._NUISANCE_MODES": frames}) * 2:
             with without(changes):
                 start = time.perf_counter()
                 trapfit.detect(observation, outer_px=28)

@@ -25,8 +25,8 @@ from threadpoolctl import threadpool_limits
 
 import trapfit
 from trapfit._base.settings import Settings
-from trapfit._model import kernels
 from trapfit._search.dataset import Dataset
+from trapfit.templates import kernels
 
 PEERS = Path(__file__).parent / "peers"
 PLANET = [(17.0, -12.0, 5e-4)]

@@ -9,7 +9,7 @@ SCRIPT = """
 import numpy as np
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
-from trapfit._model.pixels import Pixels
+from trapfit.templates.pixels import Pixels
 print(len(Pixels.of(np.eye(3, dtype=bool))))
 """
 
@@ -59,7 +59,7 @@ def test_the_run_that_compiles_equals_later_ones_to_the_last_bit(tmp_path):
 LATE = """
 import sys, trapfit
 from trapfit._base import workers as _workers
-from trapfit._model import kernels
+from trapfit.templates import kernels
 _workers.thread_count = lambda threads: 2
 sys.executable = {executable!r}
 sim = trapfit.simulate(n_frames=24, size=41, rotation_deg=80.0, fwhm_px=3.0, seed=7)

@@ -6,11 +6,11 @@ from scipy.interpolate import BSpline
 
 import trapfit
 from trapfit._disks.disk_data import DiskData, dot
-from trapfit._model import kernels
-from trapfit._model.extended import image_of_points, without_light
-from trapfit._model.forward import add_planet
 from trapfit._search.dataset import Dataset
 from trapfit._search.detect import settings_from
+from trapfit.templates import kernels
+from trapfit.templates.extended import image_of_points, without_light
+from trapfit.templates.forward import add_planet
 
 HALF = 18
 KINDS = {

@@ -11,7 +11,7 @@ from skies import flag, gaussian, pulls, track, with_planets
 
 import trapfit
 from trapfit._base.variances import Coefficients
-from trapfit._model.forward import middle_of, radii
+from trapfit.templates.forward import middle_of, radii
 
 PLACE = (11.3, -6.2)
 RING = {"inner_px": 8, "outer_px": 18}

@@ -11,12 +11,12 @@ from scipy import ndimage, signal
 from skies import gaussian
 
 from trapfit._base.lapack import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
-from trapfit._likelihood import levels, linear_algebra
-from trapfit._likelihood.spatial import filter_curves
-from trapfit._model import kernels, outliers, pixels
-from trapfit._model.forward import spline_coefficients
-from trapfit._model.pixels import Pixels
 from trapfit._search.interpolation import information
+from trapfit.noise import levels, linear_algebra
+from trapfit.noise.spatial import filter_curves
+from trapfit.templates import kernels, outliers, pixels
+from trapfit.templates.forward import spline_coefficients
+from trapfit.templates.pixels import Pixels
 
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(derandomize=True, deadline=None, max_examples=15)

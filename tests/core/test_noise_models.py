@@ -6,13 +6,13 @@ from scipy import linalg, signal, stats
 from skies import dense_density, zone_at
 
 import trapfit
-from trapfit._likelihood.deviations import _between_blocks
-from trapfit._likelihood.spatial import whitening_filter
-from trapfit._likelihood.spectral_table import SpectralTable
-from trapfit._likelihood.table import Grid
-from trapfit._model.forward import Track, throughput
-from trapfit._model.pixels import Pixels
-from trapfit._model.template import Template
+from trapfit.noise.deviations import _between_blocks
+from trapfit.noise.spatial import whitening_filter
+from trapfit.noise.spectral_table import SpectralTable
+from trapfit.noise.table import Grid
+from trapfit.templates.forward import Track, throughput
+from trapfit.templates.pixels import Pixels
+from trapfit.templates.template import Template
 
 POSITION = np.array([7.3, -5.6])
 

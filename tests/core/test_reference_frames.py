@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from skies import at, dense_density, flag, gaussian, pulls, track, zone_at
 
 import trapfit
-from trapfit._model.forward import Track
+from trapfit.templates.forward import Track
 
 PLACE = (11.3, -6.2)
 RING = {"inner_px": 6, "outer_px": 20}

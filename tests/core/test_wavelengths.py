@@ -9,13 +9,13 @@ from skies import at, dense_density, gaussian, pulls, track, zone_at
 
 import trapfit
 from trapfit._base.settings import Settings
-from trapfit._likelihood.spectral_table import SpectralTable
-from trapfit._likelihood.table import Grid
-from trapfit._model.forward import Track, throughput
 from trapfit._search.dataset import Dataset
 from trapfit._search.mapping import scouted_channels
 from trapfit._search.rounds import search_in_rounds
 from trapfit._search.shapes import Family, fitted_spectrum
+from trapfit.noise.spectral_table import SpectralTable
+from trapfit.noise.table import Grid
+from trapfit.templates.forward import Track, throughput
 
 WAVELENGTHS = np.linspace(1.0, 1.4, 8)
 CUBE = {"n_frames": 16, "size": 61, "fwhm_px": 2.8, "rotation_deg": 30.0, "wavelengths_um": WAVELENGTHS}

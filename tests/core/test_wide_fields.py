@@ -11,14 +11,14 @@ from skies import at, gaussian, track
 
 import trapfit
 from trapfit._base.settings import Settings
-from trapfit._model import kernels
-from trapfit._model.pixels import Pixels
 from trapfit._results.search import Source
 from trapfit._search import dataset as datasets
 from trapfit._search import refit
 from trapfit._search.dataset import Dataset
 from trapfit._search.sources import SourceFitter
 from trapfit._search.zone_fits import in_ring
+from trapfit.templates import kernels
+from trapfit.templates.pixels import Pixels
 
 FWHM, SIZE, ANGLES = 2.6, 221, np.linspace(-20, 25, 24)
 PSF = gaussian((15, 15), 7, 7, FWHM)

@@ -6,7 +6,7 @@ import pytest
 from astropy import units
 
 from trapfit import InputError, Observation, TrapfitWarning
-from trapfit._model.forward import middle_of
+from trapfit.templates.forward import middle_of
 
 
 def test_the_region_holds_the_radius_around_every_center(small):

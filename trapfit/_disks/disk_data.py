@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.whole_field import WholeField
-from .._likelihood.zone import lead_of
-from .._model.extended import image_of_points, without_light
-from .._model.forward import Track
 from .._results.search import Source
 from .._search.dataset import Dataset
+from ..noise.whole_field import WholeField
+from ..noise.zone import lead_of
+from ..templates.extended import image_of_points, without_light
+from ..templates.forward import Track
 
 _CELL_GROWTH = 3.0  # of the search's tiles, which leaves eight or more cells around the star
 _BEYOND_FWHM = 3.0  # light this far outside the search still reaches its pixels

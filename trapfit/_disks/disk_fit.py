@@ -18,12 +18,12 @@ from .._inference.priors import HalfCauchy
 from .._inference.samplers import disagreement, run_dynesty, run_emcee
 from .._inference.shape_posterior import ln_student
 from .._inference.verdict import flag_of, judge_disk
-from .._model.forward import radii
 from .._results.disk import Disk
 from .._results.fit import Chain
 from .._results.search import Search
 from .._search.dataset import Dataset
 from .._search.detect import searches
+from ..templates.forward import radii
 from .disk_data import sky_half
 from .disk_models import DiskModel, Ring, shapes_of
 from .disk_nulls import DiskNulls

@@ -15,7 +15,7 @@ from .._formats.entries import Location
 from .._formats.remarks import Remarks
 from .._formats.side_files import SideFile
 from .._formats.spelling import is_ring
-from .._model.extended import image_of_points
+from ..templates.extended import image_of_points
 
 _RESERVED = ("brightness", "ln_bayes_factor", "snr", "verdict", "flags", "model", "contrast_unit", "x", "y")
 _WIDTHS, _THICKEST, _MOST_FORWARD = (0.01, 0.4), 0.1, 0.9  # the first two as shares of the radius

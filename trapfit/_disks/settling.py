@@ -10,9 +10,9 @@ from scipy.stats import qmc
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._model.forward import radii
 from .._results.search import Source
 from .._search.dataset import Dataset
+from ..templates.forward import radii
 from .disk_data import DiskData, dot
 from .disk_models import Shapes
 from .turning import turned

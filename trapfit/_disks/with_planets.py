@@ -10,12 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 from .._base.types import Array
-from .._model.extended import without_light
-from .._model.forward import radii
 from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import searches
 from .._search.sources import HALO_FWHM
+from ..templates.extended import without_light
+from ..templates.forward import radii
 from .disk_data import DiskData
 from .disk_models import Shapes
 from .settling import Trial, best_of, noise_by_separation, scan, settled

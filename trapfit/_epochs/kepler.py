@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from .._base.types import Array
-from .._model.compilation import kernel, kernel_part
+from ..templates.compilation import kernel, kernel_part
 from .host_star import YEAR_DAYS, HostStar
 
 DIMENSIONS = 7

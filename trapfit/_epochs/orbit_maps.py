@@ -15,7 +15,7 @@ from scipy import ndimage, special
 
 from .._base.errors import TrapfitWarning
 from .._base.types import Array
-from .._model.compilation import kernel
+from ..templates.compilation import kernel
 from .nights import Night
 
 PRIOR_SNR = 3.0  # the contrast prior's scale, in one night's errors; what is much brighter, one night shows

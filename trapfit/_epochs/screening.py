@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._model.compilation import kernel
+from ..templates.compilation import kernel
 from .orbit_maps import OrbitMaps
 
 _SOUGHT_SNR = 7.0  # the score is the log likelihood of a planet that just stands out in the whole stack

@@ -13,11 +13,11 @@ from .._base.threads import in_threads, single_threaded_blas
 from .._base.types import Position
 from .._base.workers import processes
 from .._formats.values import listed
-from .._likelihood.calibrated import Likelihood
 from .._observation.observation import Observation
 from .._results.fit import Fit
 from .._results.search import Candidate, Search
 from .._search.dataset import Dataset
+from ..noise.calibrated import Likelihood
 from .budget import require_pixel_scale
 from .joint_fit import FitOptions, JointFit
 from .priors import Distribution, require_distribution

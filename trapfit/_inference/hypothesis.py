@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.calibrated import Likelihood, calibrated, curvature
-from .._likelihood.table import Table
 from .._search.null_fits import NullFits, remembered
+from ..noise.calibrated import Likelihood, calibrated, curvature
+from ..noise.table import Table
 from .neighbourhood import Neighbourhood
 from .posterior import Posterior, Quadrature
 from .priors import Distribution, HalfCauchy, LogUniform, OverField, Prior

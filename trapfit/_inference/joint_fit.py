@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 from .._base.settings import Uncertainties
 from .._base.types import Array
 from .._base.workers import Runner, here
-from .._likelihood.calibrated import polar_axes
 from .._results.fit import Chain, Fit, Spectrum
+from ..noise.calibrated import polar_axes
 from .budget import with_uncertainties
 from .extent import extent
 from .false_alarm import false_alarm

@@ -8,18 +8,18 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._likelihood.deviations import curves_of, near_the_mask
-from .._likelihood.linear_algebra import inverse_of
-from .._likelihood.marginal import MatchedFilter, Noise
-from .._likelihood.spectral_table import SpectralTable
-from .._likelihood.table import Grid
-from .._likelihood.zone import Zone
-from .._model.forward import throughput
 from .._results.search import Source
 from .._search.dataset import Dataset, position_of, spectrum_of
 from .._search.null_fits import NullFits
 from .._search.peaks import disturbance
 from .._search.shapes import fitted_spectrum
+from ..noise.deviations import curves_of, near_the_mask
+from ..noise.linear_algebra import inverse_of
+from ..noise.marginal import MatchedFilter, Noise
+from ..noise.spectral_table import SpectralTable
+from ..noise.table import Grid
+from ..noise.zone import Zone
+from ..templates.forward import throughput
 from .targets import Targets
 
 # The channels' centres are each known to 0.03 px, and a source's light lies in only some of them.

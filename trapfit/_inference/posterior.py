@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._likelihood.calibrated import Likelihood
+from ..noise.calibrated import Likelihood
 from .priors import Prior
 
 # With this Cauchy width, in sigma, a Gaussian over the Cauchy density still has a single peak.

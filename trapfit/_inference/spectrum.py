@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.linear_algebra import inverse_of
+from ..noise.linear_algebra import inverse_of
 from .neighbourhood import Neighbourhood
 
 _POSITIONS_USED = 1000  # their covariance is then known to 5%

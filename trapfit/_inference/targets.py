@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 from .._base.errors import InputError
 from .._base.settings import Settings
 from .._base.types import Array
-from .._model.extended import without_light
 from .._observation.observation import Observation
 from .._results.search import Candidate, Search, Source
 from .._search.dataset import Dataset, position_of, require_on_detector
@@ -20,6 +19,7 @@ from .._search.detect import as_position, nulls_name, searches, settings_from
 from .._search.maps import Maps
 from .._search.null_fits import NullFits
 from .._search.rounds import nulls_of
+from ..templates.extended import without_light
 
 _SAME_SOURCE_FWHM = 1.0  # the search separates no nearer pair
 # Farther apart, sources' templates barely correlate, and subtracting each other's best fit is as good.

@@ -15,11 +15,11 @@ from scipy import special
 
 from .._base.settings import MODELS
 from .._base.types import Array
-from .._likelihood.calibrated import curvature, polar_axes
-from .._likelihood.marginal import MatchedFilter
-from .._likelihood.zone import Zone
-from .._model.forward import Track, throughput
 from .._search.response import null_scatter
+from ..noise.calibrated import curvature, polar_axes
+from ..noise.marginal import MatchedFilter
+from ..noise.zone import Zone
+from ..templates.forward import Track, throughput
 from .hypothesis import Hypothesis
 from .neighbourhood import Neighbourhood
 

@@ -15,16 +15,16 @@ from .._base.errors import InputError, TrapfitWarning
 from .._base.settings import Settings
 from .._base.threads import in_threads, thread_count
 from .._base.types import Array
-from .._likelihood.psf_modes import PsfModes
-from .._likelihood.spatiotemporal import SpatiotemporalZone, halo_px
-from .._likelihood.temporal import TemporalZone
-from .._likelihood.zone import Zone, lead_of
-from .._model import rescaling
-from .._model.exposures import Exposures, clean
-from .._model.forward import Track, psf_at
-from .._model.light import Light
 from .._observation.observation import Observation
 from .._results.search import SetAside, Source
+from ..noise.psf_modes import PsfModes
+from ..noise.spatiotemporal import SpatiotemporalZone, halo_px
+from ..noise.temporal import TemporalZone
+from ..noise.zone import Zone, lead_of
+from ..templates import rescaling
+from ..templates.exposures import Exposures, clean
+from ..templates.forward import Track, psf_at
+from ..templates.light import Light
 from .layout import Layout
 from .shapes import Family
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.marginal import MatchedFilter, Noise
-from .._model.compilation import brief_kernel
-from .._model.forward import Track
+from ..noise.marginal import MatchedFilter, Noise
+from ..templates.compilation import brief_kernel
+from ..templates.forward import Track
 from .shapes import Family
 
 # The centre and the four sides.

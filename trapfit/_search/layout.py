@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.settings import Settings
 from .._base.types import Array
-from .._model.forward import radii
+from ..templates.forward import radii
 
 ANNULUS_PX = 3  # as in Samland et al. 2021
 _TILE_GROWTH, _WIDE_BAND = 2.5, 0.3  # with the band, up to a wide one; it costs no depth

@@ -11,12 +11,12 @@ from tqdm import tqdm
 from .._base.settings import Settings
 from .._base.threads import in_threads, single_threaded_blas
 from .._base.types import Array, Position
-from .._likelihood.zone import Zone, wander_px
-from .._model.exposures import Exposures
-from .._model.forward import Track, looks_alike, throughput
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
+from ..noise.zone import Zone, wander_px
+from ..templates.exposures import Exposures
+from ..templates.forward import Track, looks_alike, throughput
 from .dataset import Dataset
 from .maps import Maps
 from .response import measure_response

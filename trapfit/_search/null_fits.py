@@ -8,8 +8,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.linear_algebra import directions
 from .._results.search import Source
+from ..noise.linear_algebra import directions
 from .dataset import position_of
 from .layout import Layout
 from .maps import Maps

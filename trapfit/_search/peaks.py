@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from .._base.types import Array
-from .._likelihood.deviations import FAINTEST_NEIGHBOUR
 from .._results.search import Source
+from ..noise.deviations import FAINTEST_NEIGHBOUR
 from .dataset import Dataset, position_of
 from .layout import Layout
 from .null_fits import NullFits

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.deviations import LASTING_SNR, Deviations, fit_deviations
-from .._likelihood.linear_algebra import inverse_of
-from .._likelihood.marginal import MatchedFilter, Noise
-from .._likelihood.zone import Zone
-from .._model.forward import throughput
 from .._results.search import Source
+from ..noise.deviations import LASTING_SNR, Deviations, fit_deviations
+from ..noise.linear_algebra import inverse_of
+from ..noise.marginal import MatchedFilter, Noise
+from ..noise.zone import Zone
+from ..templates.forward import throughput
 from .dataset import Dataset, position_of, spectrum_of
 from .interpolation import information
 from .layout import Layout

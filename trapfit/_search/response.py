@@ -11,8 +11,8 @@ from copy import copy
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.zone import Zone
-from .._model.forward import throughput
+from ..noise.zone import Zone
+from ..templates.forward import throughput
 from .layout import Layout
 
 _PROBE_SIGMA = 2.0  # as faint as the noise whose damping it stands for

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._likelihood.linear_algebra import middle
+from ..noise.linear_algebra import middle
 from .layout import Layout, annulus_of
 from .maps import Maps
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._likelihood.linear_algebra import directions, inverse_of
+from ..noise.linear_algebra import directions, inverse_of
 
 FLAT = "flat"
 _BUILT_IN_SHARE = 1 / 3  # of the prior; the flat spectrum and the user's templates share the rest

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from .._base.threads import in_threads
 from .._base.types import Array
-from .._likelihood.deviations import FAINTEST_NEIGHBOUR
-from .._model.exposures import Exposures
 from .._results.search import Source
+from ..noise.deviations import FAINTEST_NEIGHBOUR
+from ..templates.exposures import Exposures
 from .dataset import Dataset, position_of
 from .refit import Progress, beneath, refitted
 

@@ -6,9 +6,9 @@ They are for unit throughput and lack the response, until they have been through
 import numpy as np
 
 from .._base.types import Array
-from .._likelihood.marginal import Noise
-from .._model.forward import Track
-from .._model.rings import correlate_ring
+from ..noise.marginal import Noise
+from ..templates.forward import Track
+from ..templates.rings import correlate_ring
 from .interpolation import information, of_other_spectra
 from .shapes import Family
 

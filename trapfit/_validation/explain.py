@@ -13,15 +13,15 @@ from matplotlib.patches import Patch
 from .._base.errors import InputError
 from .._base.threads import single_threaded_blas
 from .._base.types import Array, Position
-from .._likelihood.zone import PixelChoice, Zone, orthonormal, trends
-from .._model.forward import psf_at, spline_coefficients, throughput
-from .._model.pixels import Pixels
 from .._observation.observation import Observation
 from .._results.figures import canvas
 from .._results.search import Candidate
 from .._search.dataset import Dataset, require_on_detector
 from .._search.detect import as_position, settings_from
 from .._search.sources import SourceFitter
+from ..noise.zone import PixelChoice, Zone, orthonormal, trends
+from ..templates.forward import psf_at, spline_coefficients, throughput
+from ..templates.pixels import Pixels
 
 _COMPONENTS_SHOWN = 5
 _COLOURS = {"unused": "white", "left out": "black", "reference pixels": "#9ecae1", "fitted": canvas.VERMILION}

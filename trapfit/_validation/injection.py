@@ -11,14 +11,14 @@ from tqdm import tqdm
 from .._base.threads import in_threads
 from .._base.types import Array
 from .._inference.characterize import characterize_all
-from .._likelihood.zone import Zone
-from .._model.forward import add_planet, throughput
 from .._observation.channel import Channel
 from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import detect, nulls_name
 from .._search.maps import Maps
 from .._search.rounds import nulls_of
+from ..noise.zone import Zone
+from ..templates.forward import add_planet, throughput
 
 _AT_ONCE = 3
 _APART_FWHM = 4.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._model.forward import chebyshev_nodes, chebyshev_weights
-from .._model.kernels.tabulated import NODES
+from ..templates.forward import chebyshev_nodes, chebyshev_weights
+from ..templates.kernels.tabulated import NODES
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.lapack import inverse_cholesky, orthonormalized, product
 from .._base.types import Array
-from .._model.forward import Track, middle_of, spline_coefficients
-from .._model.pixels import Pixels
-from .._model.weights import frame_levels
+from ..templates.forward import Track, middle_of, spline_coefficients
+from ..templates.pixels import Pixels
+from ..templates.weights import frame_levels
 from .linear_algebra import strongest_modes
 from .marginal import Noise, with_gaussian_prior
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter

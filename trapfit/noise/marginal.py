@@ -23,10 +23,10 @@ import numpy as np
 
 from .._base.lapack import inverse_cholesky, product
 from .._base.types import Array
-from .._model.forward import Track
-from .._model.layers import Layers
-from .._model.pixels import Pixels
-from .._model.template import Template
+from ..templates.forward import Track
+from ..templates.layers import Layers
+from ..templates.pixels import Pixels
+from ..templates.template import Template
 from .linear_algebra import factorize_packed, solve_packed
 
 _BATCH_VALUES = 200_000  # what the second-level cache holds

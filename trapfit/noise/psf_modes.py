@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from .._base.types import Array
-from .._model.forward import middle_of, radii
 from .._observation.channel import Channel
 from .._observation.psf_prior import CORE_FWHM, aberration_variance, blobs
+from ..templates.forward import middle_of, radii
 
 # Enough for the first two Airy rings; and for focus, astigmatism, coma and trefoil.
 SHAPES, CHANGING_SHAPES = 60, 9

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.lapack import orthonormalized
 from .._base.types import Array
-from .._model.compilation import kernel
+from ..templates.compilation import kernel
 
 
 def strongest_modes(curves: Array, count: int) -> Array:

@@ -9,8 +9,8 @@ from scipy import linalg
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._model.forward import chebyshev_transform
-from .._model.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
+from ..templates.forward import chebyshev_transform
+from ..templates.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
 from .table import Table
 
 _STRETCH_LIMITS = (0.2, 2.0)  # beyond these that map would fold over

@@ -15,9 +15,9 @@ from scipy import fft, special
 
 from .._base.types import Array
 from .._base.variances import Coefficients
-from .._model.forward import Track, throughput
-from .._model.template import Template
 from .._observation.channel import Channel
+from ..templates.forward import Track, throughput
+from ..templates.template import Template
 from .marginal import MatchedFilter, Noise
 from .psf_modes import SHAPES, PsfModes
 from .zone import Zone, orthonormal

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.threads import in_threads
 from .._base.types import Array
-from .._model.forward import throughput
-from .._model.kernels.tabulated import NODES
+from ..templates.forward import throughput
+from ..templates.kernels.tabulated import NODES
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
 from .table import Grid, Table

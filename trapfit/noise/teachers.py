@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.lapack import eigenvalues, inverse_cholesky
 from .._base.types import Array
-from .._model.pixels import Pixels, gather
+from ..templates.pixels import Pixels, gather
 from .spatial import filter_curves, gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.

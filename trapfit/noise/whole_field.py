@@ -13,10 +13,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._model.extended import SkyLight
-from .._model.forward import Track, throughput
-from .._model.layers import Layers
-from .._model.pixels import Pixels
+from ..templates.extended import SkyLight
+from ..templates.forward import Track, throughput
+from ..templates.layers import Layers
+from ..templates.pixels import Pixels
 from .marginal import MatchedFilter, Noise
 from .spatial import filter_curves
 from .zone import Zone

@@ -12,13 +12,13 @@ import numpy as np
 from .._base.settings import Settings
 from .._base.threads import in_threads
 from .._base.types import Array
-from .._model.exposures import Exposures
-from .._model.forward import Track, middle_of, psf_at, spline_coefficients, throughput
-from .._model.layers import Layers
-from .._model.pixels import Pixels, choose, take
-from .._model.template import Template
-from .._model.weights import with_speckle_floor
 from .._observation.channel import Channel, lead_among
+from ..templates.exposures import Exposures
+from ..templates.forward import Track, middle_of, psf_at, spline_coefficients, throughput
+from ..templates.layers import Layers
+from ..templates.pixels import Pixels, choose, take
+from ..templates.template import Template
+from ..templates.weights import with_speckle_floor
 from .levels import FEW_MODES, pixel_precision
 from .marginal import GroupNoise, Noise
 from .reference_modes import reference_images

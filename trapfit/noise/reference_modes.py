@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.types import Array
-from .._model.exposures import Exposures
-from .._model.pixels import Pixels, take
+from ..templates.exposures import Exposures
+from ..templates.pixels import Pixels, take
 from .linear_algebra import strongest_modes
 
 # Each combination of the references adds noise to the covariance, so beyond a few it has to earn its place.

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.lapack import leading_eigenvectors
 from .._base.types import Array
-from .._model.forward import spline_coefficients
-from .._model.weights import frame_levels
+from ..templates.forward import spline_coefficients
+from ..templates.weights import frame_levels
 from .linear_algebra import middle
 from .marginal import Noise, with_flat_prior
 from .zone import Zone, keep_sources_visible, orthonormal, trends

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from .._base.types import Array
-from .._model import kernels
-from .._model.forward import radii
-from .._model.pixels import Pixels
+from ..templates import kernels
+from ..templates.forward import radii
+from ..templates.pixels import Pixels
 
 _PREDICTOR_REACH_FWHM = 0.8  # farther neighbours lie in another speckle
 _LEAST_PREDICTED = 0.002  # of the variance; with less, the noise is white as it is
