@@ -6,6 +6,8 @@ from trapfit._survey.manifest import read_targets
 
 FILES = "c.fits,a.fits,p.fits"
 PLAIN = f"name,cube,angles,psf,center,pixel_scale,exact\nβ Pic,{FILES},51 50.5,27.19,true\n0042,{FILES},,,\n"
+TYPES = [f"{{name: {name}, datatype: string}}" for name in PLAIN.split()[0].split(",")]
+ECSV = f"# %ECSV 1.0\n# ---\n# delimiter: ','\n# datatype: [{', '.join(TYPES)}]\n{PLAIN}"
 
 
 @pytest.fixture
@@ -38,6 +40,7 @@ def test_cells_become_options_and_flags_fill_the_empty_ones(path):
             "My survey,,,,,,\n\n" + PLAIN.replace("pixel_scale", "Pixel Scale (mas)") + ",,,,,,\n,,,,-,-,\n",
             "utf-8",
         ),
+        (ECSV, "utf-8"),
         ("# " + PLAIN.replace(",,,", ",nan,--,n/a"), "utf-8"),
         ("".join(f"{k},{line}\n" for k, line in zip(("", 0, 1), PLAIN.splitlines(), strict=True)), "utf-8"),
         (
@@ -46,7 +49,7 @@ def test_cells_become_options_and_flags_fill_the_empty_ones(path):
             "utf-8",
         ),
     ],
-    ids=["bom", "tabs", "semicolons", "title", "commented", "pandas", "halves"],
+    ids=["bom", "tabs", "semicolons", "title", "ecsv", "commented", "pandas", "halves"],
 )
 def test_other_forms_read_alike(path, text, encoding):
     assert read(path, text, encoding) == read(path, PLAIN)

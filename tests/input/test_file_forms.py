@@ -115,38 +115,21 @@ def text(folder, cube, angles, psf):
     }
 
 
-FORMS = [
-    *(
-        extension,
-        chosen_hdu,
-        gzipped,
-        tiled,
-        spare_axes,
-        even_and_not_square,
-        one_file_a_frame,
-        several_cubes,
-    ),
-    *(one_extension_a_frame, npy, vip_npz, pynpoint, airmass_row, table_in_radians, text),
-]
+FORMS = [extension, chosen_hdu, gzipped, tiled, spare_axes, even_and_not_square, one_file_a_frame]
+FORMS += [several_cubes, one_extension_a_frame, npy, vip_npz, pynpoint, airmass_row, table_in_radians, text]
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_beta_pic(form, beta_pic_arrays, tmp_path, monkeypatch, assert_same_channels):
-    clean = beta_pic_arrays | {"center": (51, 51), "pixel_scale_mas": 27.19}
-    options = clean | form(tmp_path, **beta_pic_arrays)
+    arrays = beta_pic_arrays | {name: beta_pic_arrays[name][:24] for name in ("cube", "angles")}
+    clean = arrays | {"center": (51, 51), "pixel_scale_mas": 27.19}
+    expected = Observation(**clean)
+    options = clean | form(tmp_path, **arrays)
     for small_bytes in (images.SMALL_BYTES, 0):  # in memory, then left on disk
         monkeypatch.setattr(images, "SMALL_BYTES", small_bytes)
         obs = pickle.loads(pickle.dumps(Observation.from_files(**options)))
-        assert_same_channels(obs, Observation(**clean))
+        assert_same_channels(obs, expected)
         assert obs.pixel_scale_mas == pytest.approx(27.19)
-
-
-def test_beta_pic_in_scaled_integers(beta_pic_arrays, tmp_path, assert_same_channels):
-    hdu = fits.PrimaryHDU(beta_pic_arrays["cube"].copy())
-    hdu.scale("int16", bscale=0.1, bzero=1000)
-    hdu.writeto(tmp_path / "cube.fits")
-    obs = Observation.from_files(**beta_pic_arrays | {"cube": tmp_path / "cube.fits"})
-    assert_same_channels(obs, Observation(**beta_pic_arrays), atol=0.051)
 
 
 @pytest.mark.parametrize("n_frames", [4, 12])

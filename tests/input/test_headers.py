@@ -65,7 +65,7 @@ def test_absent_angles_are_met_with_the_parts_that_would_fit(small, tmp_path):
     path = tmp_path / "all.fits"
     parts = map(fits.ImageHDU, (np.arange(5.0), small["angles"], small["psf"]))
     fits.HDUList([fits.PrimaryHDU(small["cube"]), *parts]).writeto(path)
-    with pytest.raises(InputError, match=r"with 12 values: 2, as in --angles 'all.fits\[2\]'"):
+    with pytest.raises(InputError, match=r"holds 1 \(5\), 2 \(12\), for --angles 'all.fits\[NAME\]'"):
         Observation.from_files(path, psf=small["psf"])
     obs = Observation.from_files(path, psf=small["psf"], angles=f"{path}[2]")
     np.testing.assert_array_equal(obs.angles_deg, small["angles"])

@@ -36,7 +36,7 @@ def test_nirc2_headers(small, tmp_path, date, scale, offset):
 
 def test_nirc2_without_parang_offers_a_key_and_its_offset(small, tmp_path):
     options = nirc2(tmp_path, small, key="PARANTEL")
-    offer = r"no key PARANG.*fit: PARANTEL, as in --angle-key 'PARANTEL'.*--angle-offset 3\.038"
+    offer = r"no key PARANG.*--angle-offset 3\.038.*fit: PARANTEL, as in --angle-key 'PARANTEL'"
     with pytest.raises(InputError, match=offer):
         Observation.from_files(**options)
     obs = Observation.from_files(**options, angle_key="PARANTEL", angle_offset_deg=3.038)

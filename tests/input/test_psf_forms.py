@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from trapfit import InputError, Observation, simulate
-from trapfit._formats.images import ArrayImages
+from trapfit._formats.images import in_memory as ArrayImages
 from trapfit._formats.remarks import Remarks
 from trapfit._observation.oversampling import on_detector_grid
 from trapfit._observation.saturation import saturation

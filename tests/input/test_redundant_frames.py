@@ -110,14 +110,18 @@ def test_real_speckles(dropped, beta_pic_arrays):
 def test_few_rows_of_a_long_cube_on_disk_are_read(tmp_path, monkeypatch):
     real = frames(2000, size=48).astype(np.float32)
     fits.writeto(tmp_path / "cube.fits", np.array([*real, real[7], real.mean(axis=0)]))
-    rows, fill = [], images.RawImages.fill_from_file
+    rows, read = [], images.Images.read
+
+    def counted(*arguments, **options):
+        region = read(*arguments, **options)
+        rows.append(region.shape[0] * region.shape[1] if arguments[0].n_planes == 2002 else 0)
+        return region
+
     monkeypatch.setattr(images, "SMALL_BYTES", 1000)
-    monkeypatch.setattr(
-        images.RawImages, "fill_from_file", lambda *a: (rows.append(a[1].shape[0] * a[1].shape[1]), fill(*a))
-    )
+    monkeypatch.setattr(images.Images, "read", counted)
     obs = Observation.from_files(tmp_path / "cube.fits", angles=np.linspace(0, 60, 2002), **STAND_IN)
     assert obs._frames.tolist() == [*range(2000)]
-    assert sum(rows) < 6 * 2002
+    assert 0 < sum(rows) < 6 * 2002
 
 
 @pytest.mark.parametrize("pattern", ["jw01184", "jw01194015", "jw01[12][97][47]0[12]"])

@@ -87,7 +87,7 @@ def test_every_form_of_file_gives_the_same_frames(small, others, tmp_path, monke
     assert found.names[4] == "frame 0 of last.fits"
     monkeypatch.setattr(images, "SMALL_BYTES", 100)
     obs = Observation.from_files(**small, references=tmp_path / "all.fits")
-    assert isinstance(obs._library.pixels.cube.images, images.FileImages)
+    assert isinstance(obs._library.pixels.cube.images.origins[0], str)  # a file, and no array
     np.testing.assert_array_equal(references_of(pickle.loads(pickle.dumps(obs))).frames, others)
 
 

@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 
 from trapfit import InputError, Observation, TrapfitWarning
-from trapfit._formats import datasums
+from trapfit._formats import fits_files
 
 pytestmark = pytest.mark.filterwarnings("error::trapfit.TrapfitWarning")
 KINDS = [fits.ImageHDU, fits.CompImageHDU]
@@ -86,7 +86,7 @@ def test_side_files_are_summed_and_what_is_too_large_is_named(small, tmp_path, m
     )
     with pytest.warns(TrapfitWarning, match=r"angles\.fits do not match"):
         Observation.from_files(**small | {"angles": path})
-    monkeypatch.setattr(datasums, "MOST_BYTES", 1000)
+    monkeypatch.setattr(fits_files, "MOST_SUMMED_BYTES", 50)
     notes = Observation.from_files(**small | {"angles": path})._notes
     assert any("DATASUM was not checked" in note and "angles.fits" in note for note in notes)
 
@@ -124,9 +124,12 @@ def test_a_database_that_this_process_has_open_is_read(small, tmp_path):
         assert file["science"].shape == small["cube"].shape
 
 
-def test_a_file_that_hdf5_itself_marks_as_open_is_not_called_damaged(small, tmp_path):
+def test_a_file_that_hdf5_itself_marks_as_open_is_refused_with_the_cause(small, tmp_path):
     path = tmp_path / "cube.h5"
-    with held(path, small["cube"], "latest"), pytest.raises(InputError, match="Close it in the program"):
+    with (
+        held(path, small["cube"], "latest"),
+        pytest.raises(InputError, match=r"already open for write.*h5clear"),
+    ):
         frames_of(small, path)
 
 

@@ -171,6 +171,9 @@ def test_what_is_not_clearly_a_date_is_refused(text, message):
         "# angles for the night, seeing 0.8\n-10.5\n0\n12.25\n30\n",
         "sep=;\nseeing;PA;\n;deg;\n8;-10,5;\n;;\n9;0;\n7;12,25;\n9;30;\nTotal;31,75;\n",
         "| n | angle |\n|---|---|\n| 1 | -10.5 |\n| 2 | 0 |\n| 3 | 12.25 |\n| 4 | 30 |\n",
+        "hour angle  DEROT ANGLE\n1  -10.5\n3  0\n5  12.25\n7  30\n",
+        "sep=,\n-10.5\n0\n12.25\n30\n",
+        "n,angle\n,-\n1,-10.5\n2,0\n3,12.25\n4,30\n",
         "angle\n-10.5\n0\nangle\n12.25\n30\n",
         "Winkel (°)\n-10.5\n0\n12.25\n30\n".encode("cp1252"),
         "air;angle [°]\n1;-10.5\n2;0\n1;12.25\n2;30\n".encode("cp1252"),
@@ -195,6 +198,14 @@ def test_layouts_of_four_angles(saved, content):
 def test_a_stated_unit_is_found(saved, content):
     values, unit = side(saved(content), "angles", 2).series(None)
     assert (list(values), unit) == ([0.1, 0.2], "rad")
+
+
+def test_grouped_thousands_are_not_two_columns(saved):
+    assert list(side(saved("1,524.5\n1,630.5\n"), "wavelengths", 2).series("nm")[0]) == [1524.5, 1630.5]
+
+
+def test_a_list_of_no_frames_drops_none(saved, small):
+    assert Observation.from_files(**small, drop_frames=saved("# none were bad\n")).n_frames == 12
 
 
 @pytest.mark.parametrize("delimiter", [" ", ","])
@@ -244,9 +255,10 @@ def test_layouts_of_frames_to_drop(saved, small, content):
     [
         ("1.5\n2.5\n3.S\n4.5\n", "Line 3 .* '3.S'"),
         ("~1.5\n2.5\n3.5\n4.5\n", "Line 1 .* '~1.5'"),
-        ("1.5\n2.5\n3.5\n#DIV/0!\n", "Line 4 .*DIV"),
+        ("#DIV/0!\n1.5\n2.5\n3.5\n", "Line 1 .*DIV"),
         ("i,pa\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", "Line 3 .* no heading"),
         ("seeing pa air\n1 10 1.1\n12 1.2\n1 14 1.3\n1 16 1.4\n", "Line 3 .* lacks a cell"),
+        ("mjd hour angle alt\n" + "5e4 1.5 60\n" * 4, "heading of several words"),
         ("0,15\n1,20\n2,25\n3,30\n", "decimal comma, or two numbers"),
         ("Angle, deg\n10,5\n12,5\n14,5\n16,5\n", "decimal comma, or two numbers"),
         ("1,050\n950\n2,100\n3\n", "decimal comma or grouped thousands"),

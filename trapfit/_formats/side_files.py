@@ -10,10 +10,10 @@ from .._base.types import Array
 from . import headings
 from .columns import Column
 from .entries import Entry, Location, contents, find, require
-from .images import SquaredImages, settled, without_spare_axes
+from .images import pixelwise, settled, squared, without_spare_axes
 from .readers import list_entries
 from .remarks import Remarks
-from .spelling import unit_in
+from .spelling import unit_in, unit_named
 from .text_tables import read_table
 from .values import DEGREES_PER, MICRONS_PER, listed
 
@@ -48,11 +48,11 @@ class SideFile:
             return self.table()
         if entry is None:
             return np.column_stack([column.numbers() for column in self._columns(None, ())])
-        images = settled(entry.read_images(), squares=self.quantity.endswith("variance"))
+        images = entry.images()
         if self.quantity == "variance" and entry.name.upper() in ("ERR", "ERROR", "SIGMA"):
             self.remarks.note(f"The variance is the square of {entry.name} in {self.path.name}.")
-            return SquaredImages(images)
-        return images
+            images = pixelwise(squared, images)
+        return settled(images, str(self.path), squares=self.quantity.endswith("variance"))
 
     def series(self, stated_unit: str | None) -> tuple[Array, str | None]:
         """The angles or the wavelengths, and the unit that the user or else the file gives them."""
@@ -72,7 +72,7 @@ class SideFile:
     def table(self) -> Array:
         """An array as it is, or the columns of a table that hold the quantity."""
         entry, picks = self._part()
-        if entry and entry.array and not picks:
+        if entry and not entry.columns and not picks:
             self._require_fitting_name(entry.name, self.quantity, entry.label)
             return entry.array()
         columns = self._chosen(entry, picks, count=2 if self.quantity in headings.PAIRS else None)
@@ -85,6 +85,8 @@ class SideFile:
 
     def indices(self) -> Array:
         """Every number in the file, in any layout."""
+        if self.is_text and not any(column.cells for column in read_table(self.path, headings.is_known, 2)):
+            return np.empty(0)
         values = np.concatenate([column.numbers() for column in self._chosen(*self._part(), count=None)])
         return values[~np.isnan(values)]
 
@@ -98,7 +100,13 @@ class SideFile:
             return self.table()
         maps = [entry for entry in maps if without_spare_axes(entry.shape) == size] or maps
         self.remarks.note(f"The transmission is the map in {self.path.name}.")
-        return self._likeliest(maps).read_images().read_all(float)
+        return self._likeliest(maps).images().read_all(float)
+
+    def pick_column(self, key: str) -> None:
+        """Pick a column, unless `key` is the name of the part that is picked already."""
+        entry = find(self.entries, self.picks[0]) if self.picks else None
+        if entry is None or entry.columns or entry.name.rsplit("/")[-1].lower() != key.lower():
+            self.picks += (key,)
 
     def _likeliest(self, entries: list[Entry]) -> Entry:
         named = [entry for entry in entries if headings.is_named(entry.name, self.quantity)]
@@ -132,12 +140,15 @@ class SideFile:
             columns = self._upright(read_table(self.path, headings.is_known, 2 if commas_part else 1))
         elif entry.columns:
             columns = entry.columns()
-        elif entry.array and entry.ndim <= 2:
+        elif entry.ndim <= 2:
             rows = np.atleast_2d(entry.array().squeeze())
             is_upright = len(rows) == self.length or self.length != rows.shape[1] <= len(rows)
             lists = enumerate(rows.T if is_upright else rows)
             name = entry.name if entry.ndim < 2 else ""
-            columns = [Column(self.path, position, name, values, entry.unit) for position, values in lists]
+            unit = unit_named(
+                str(entry.header.get("BUNIT") or entry.header.get("UNIT", entry.header.get("UNITS")))
+            )
+            columns = [Column(self.path, position, name, values, unit) for position, values in lists]
         else:
             raise InputError(f"{self.path} holds {contents([entry])}, not a list. Check {self.flag}.")
         if not any(column.is_numeric for column in columns):

@@ -27,6 +27,9 @@ DAY_FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%Y %b %d", "%d %b %Y", "%b %
 
 def parse_number(text: str, decimal: str | None = None) -> float:
     """The number in `text`. `1,234` is refused, unless `decimal` says which mark its file uses."""
+    with suppress(ValueError):
+        if "_" not in text:  # which Python would skip
+            return float(text)
     plain = re.sub("[\u2212\u2013]", "-", text.strip().lower())
     plain = re.sub(r"(?<=[\d.])(d|\s*[x\u00d7*]\s*10\^)", "e", plain)
     if decimal is None and DOUBTFUL_COMMA.fullmatch(plain):
@@ -88,7 +91,7 @@ def unit_named(word: str) -> str | None:
 
 def split_unit(cell: str) -> tuple[str, str | None]:
     """`12.5 deg` as `12.5` and `deg`."""
-    match = re.fullmatch(r"(.*\d\.?)\s*([^\d\s.]+)", cell)
+    match = None if cell[-1:].isdigit() else re.fullmatch(r"(.*\d\.?)\s*([^\d\s.]+)", cell)
     unit = unit_named(match[2]) if match else None
     return (match[1], unit) if match and unit else (cell, None)
 

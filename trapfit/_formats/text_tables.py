@@ -2,21 +2,26 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import mode
 
 from .._base.errors import InputError
 from .columns import Column
+from .entries import reading
 from .size_limits import MAX_TEXT_BYTES, require_at_most
 from .spelling import is_missing, is_number, split_unit, unit_in, unit_named
-from .streams import reading
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 # A spreadsheet's #N/A or #DIV/0! is a cell, and no comment.
-COMMENT = re.compile(r'\s*"?(#+(?!N/A|[A-Z/0]+[!?])|(//|%|!)(?!\w)|```|[-=+|:_*\s]*[-=_*]{3}[-=+|:_*\s]*$)')
+COMMENT = re.compile(r'\s*"?(#+(?!N/A|[A-Z/0]+[!?])|(//|%|!)(?!\w))')
+# Ruled lines, rows of dashes where there is no unit, and the line by which Excel is told the separator.
+DECORATION = re.compile(r'[-=+|:_*,;!#`\s]*|"?sep=."?')
 REMARK_AFTER_NUMBERS = re.compile(r"^([-+\d\s.,;|eEdD]*[\d.°]) *(#(?!N/A)| //| !).*")
-DECIMAL_COMMA = re.compile(r"(?<![^\s;|])[^\w\s;|,.]?\d*,\d+([eEdD]\W?\d+)?[°%]?(?![^\s;|])")
+# A whole cell such as -12,5 or 1,024.5.
+COMMA_IN_NUMBER = re.compile(
+    r"(?<![^\s;|])([^\w\s;|,.]?\d*,\d+([eEdD]\W?\d+)?|[1-9],\d{3}\.\d+)[°%]?(?![^\s;|])"
+)
 TOTALS = ("total", "sum", "mean", "average", "median")
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
@@ -58,38 +63,49 @@ def read_table(path: Path, is_heading: Callable[[str], object], least_columns: i
     text = read_text(path, errors="replace")
     if text.lstrip().startswith("# %ECSV"):
         return _read_ecsv(text.lstrip(), path)
-    lines = _without_brackets(text).split("\n")
-    content = ["" if COMMENT.match(line) else REMARK_AFTER_NUMBERS.sub(r"\1", line) for line in lines]
-    separator = _find_separator([line for line in content if line.strip()][:200], path, least_columns)
-    rows = _split(content, separator, path)
-    if not rows and not any(map(str.strip, lines)):
+    if not text.strip():
         raise InputError(f"{path} is empty. Copy or write it again.")
+    lines = _without_brackets(text).split("\n")
+    content = [_without_comment(line) for line in lines]
+    separator = _find_separator(content, path, least_columns)
+    rows = _split(content, separator, path)
 
     # The lower half of the rows shows what the data look like, and so where they start.
     lower = dict(list(rows.items())[len(rows) // 2 :])
     numeric = [column.position for column in _columns(lower, [], path) if column.is_numeric]
-    data = [line for line in rows if _is_data(rows[line], numeric, rows[max(rows)])]
+    last = rows[max(rows)] if rows else []
+    data = [line for line in rows if _is_data(rows[line], numeric, last)]
     start = min(data, default=len(lines) + 1)
     width = mode([len(rows[line]) for line in data] or [0])
-    above = {line: lines[line - 1] for line in range(1, start) if re.search(r"\w|°|%", lines[line - 1])}
-    headers = {line: _headings(above[line], separator, width, is_heading, path) for line in above}
-    headers = {line: cells for line, cells in headers.items() if cells}
-    last = headers[max(headers)] if headers else []
-    units = headers.popitem()[1] if any(map(unit_named, last)) and not any(map(is_heading, last)) else []
+
+    # Each line above them could be the header, and the last a row of units.
+    above = lines[: start - 1]
+    headers: Rows = {}
+    for line, title in enumerate(above, start=1):
+        if cells := _headings(title, separator, width, is_heading, path):
+            headers[line] = cells
+    units = headers[max(headers)] if headers else []
+    if any(map(unit_named, units)) and not any(map(is_heading, units)):
+        headers.popitem()
+    else:
+        units = []
 
     # Of equally good headers, the one nearest to the numbers is taken. Without numbers it is the first.
-    order = sorted(headers, reverse=bool(width))
-    header = max(order, key=lambda line: sum(bool(is_heading(cell)) for cell in headers[line]), default=0)
+    n_known = {line: len(list(filter(is_heading, headers[line]))) for line in headers}
+    header = max(sorted(headers, reverse=bool(data)), key=n_known.__getitem__, default=0)
     names = headers.get(header, [])
-    if any(map(is_heading, names)) or not width:
+    if n_known.get(header) or not data:
         start = header + 1
     rows = {line: cells for line, cells in rows.items() if line >= start and cells not in (names, units)}
     while len(rows) > 1 and _is_total(rows[max(rows)]):
         rows.popitem()
     if names:
-        _require_alignment(rows, len(names), max(numeric, default=-1) if separator == " " else -1, path)
-    stated = _stated_unit(" ".join(above.values())) if len(numeric) == 1 or not names else None
-    return _columns(rows, names, path, [unit_named(unit) for unit in units], stated)
+        n_needed = 0
+        if numeric and separator == " ":  # an empty cell leaves no trace, and a heading may be two words
+            n_needed = len(names) if len(names) > width else numeric[-1] + 1
+        _require_alignment(rows, len(names), n_needed, path)
+    stated = _stated_unit(" ".join(above)) if len(numeric) == 1 or not names else None
+    return _columns(rows, names, path, units, stated)
 
 
 def _read_ecsv(text: str, path: Path) -> list[Column]:
@@ -102,7 +118,8 @@ def _read_ecsv(text: str, path: Path) -> list[Column]:
         raise InputError(f"{path} is not valid ECSV ({cause}). Mend it, or save it as CSV.") from error
     columns = []
     for position, (name, column) in enumerate(table.columns.items()):
-        unit = unit_named(str(column.unit)) or str(column.unit) if column.unit else unit_in(name)
+        declared = str(column.unit or "")
+        unit = unit_named(declared) or declared or unit_in(name)
         cells = ["" if cell is None else cell for cell in column.tolist()]
         columns.append(Column(path, position, name, cells, unit))
     return columns
@@ -117,10 +134,17 @@ def _without_brackets(text: str) -> str:
     return text[: start.start()] + re.sub(r"array|np\.\w+|dtype=\w+|[\[\](),]", " ", rows)
 
 
+def _without_comment(line: str) -> str:
+    if COMMENT.match(line) or DECORATION.fullmatch(line):
+        return ""
+    return REMARK_AFTER_NUMBERS.sub(r"\1", line)
+
+
 def _find_separator(lines: list[str], path: Path, least_columns: int) -> str:
     """The one separator that parts most of the lines, or else spaces."""
+    lines = [line for line in lines if line.strip()][:200]
     # Text in quotes, decimal commas, and tabs that follow a separator part nothing.
-    bare = [DECIMAL_COMMA.sub("0", re.sub(r'"[^"]*"|(?<=[,;|])\t', "", line)) for line in lines]
+    bare = [COMMA_IN_NUMBER.sub("0", re.sub(r'"[^"]*"|(?<=[,;|])\t', "", line)) for line in lines]
     parted = {mark: sum(mark in line for line in bare) for mark in SEPARATORS}
     best = [mark for mark in SEPARATORS if parted[mark] == max(parted.values())]
     if parted[best[0]] > len(lines) / 2 or sum(best[0] in line for line in bare[-2:]) == 2:
@@ -132,7 +156,7 @@ def _find_separator(lines: list[str], path: Path, least_columns: int) -> str:
         return " " if is_aligned else best[0]
 
     # What is left to decide is whether `51,50` is one number or two.
-    pairs = [line.strip() for line in lines if DECIMAL_COMMA.fullmatch(line.strip())]
+    pairs = [line.strip() for line in lines if COMMA_IN_NUMBER.fullmatch(line.strip())]
     if not pairs or least_columns > 1:
         return "," if pairs else " "
     above = lines[: [line.strip() for line in lines].index(pairs[0])]
@@ -186,7 +210,9 @@ def _is_data(cells: list[str], numeric: list[int], last: list[str]) -> bool:
     own = [cell for position, cell in enumerate(cells) if cell and position in numeric]
     if not own or (len(cells) > len(last) + 1 and not any(map(is_number, cells[len(last) :]))):
         return False
-    return is_number(own[0]) or is_missing(own[0]) or not re.match(r"\W?[^\W\d]|.*[^\W\d]{2}", own[0])
+    if is_number(own[0]) or is_missing(own[0]) or sum(map(is_number, own)) > 1:
+        return True
+    return own[0].startswith("#") or not re.match(r"\W?[^\W\d]|.*[^\W\d]{2}", own[0])
 
 
 def _is_total(cells: list[str]) -> bool:
@@ -199,21 +225,22 @@ def _headings(
     """The cells of a line above the data, if they fit its `width` in columns. 0 is any width."""
     is_comment = COMMENT.match(line)
     line = re.sub(r"^\s*(#+|%|//|!)( *\w+: )?", "", line)
-    if line.count('"') % 2:
+    if line.count('"') % 2 or DECORATION.fullmatch(line):
         return []
     if width == 1 and separator == " ":
         return [line.strip(' \t"')]
     cells = [cell.rstrip(",") for cell in _split([line], separator, path).get(1, [])]
-    n_known = sum(bool(is_heading(cell)) for cell in cells)
     if not is_comment and len(cells) == width - 1 and line.startswith((" ", '"')):
         return ["", *cells]  # R and pandas give the index no heading
-    if not is_comment and (n_known > 1 or not width or (separator != " " and len(cells) > width)):
-        return cells
     # Headings with spaces in them may be parted otherwise than the numbers are.
     for found in (cells, re.split(r"\s*[,;\t]\s*|\s{2,}", line.strip()), line.split()):
-        if len(found) == (width or len(found)) and not any(map(is_number, found)):
-            return found if width or any(map(is_heading, found)) else []
-    return []
+        if len(found) == width and not any(map(is_number, found)):
+            return found
+    # The last columns may be empty in most rows.
+    n_known = len(list(filter(is_heading, cells)))
+    if is_comment:
+        return cells if n_known > 1 and (separator != " " or not width) else []
+    return cells if n_known > 1 or not width or (separator != " " and len(cells) > width) else []
 
 
 def _stated_unit(titles: str) -> str | None:
@@ -222,7 +249,7 @@ def _stated_unit(titles: str) -> str | None:
     return unit_in(" ".join(stated))
 
 
-def _require_alignment(rows: Rows, n_headings: int, last_needed: int, path: Path) -> None:
+def _require_alignment(rows: Rows, n_headings: int, n_needed: int, path: Path) -> None:
     """A cell too many or, between spaces, too few would put numbers under the wrong headings."""
     for line, cells in rows.items():
         if any(map(is_number, cells[n_headings:])):
@@ -230,19 +257,22 @@ def _require_alignment(rows: Rows, n_headings: int, last_needed: int, path: Path
                 f"Line {line} of {path} has cells under no heading. "
                 "Name their column, or quote cells that hold a separator."
             )
-        if len(cells) <= last_needed:
-            raise InputError(f"Line {line} of {path} lacks a cell. Write nan where a number is missing.")
+        if len(cells) < n_needed:
+            raise InputError(
+                f"Line {line} of {path} lacks a cell. Write nan for one that is missing, "
+                "and put quotes around a heading of several words."
+            )
 
 
 def _columns(
-    rows: Rows, names: list[str], path: Path, units: list[str | None] | None = None, stated: str | None = None
+    rows: Rows, names: list[str], path: Path, units: Sequence[str] = (), stated: str | None = None
 ) -> list[Column]:
     columns = []
     lines = list(rows)
     for position in range(max(map(len, [names, *rows.values()]))):
         name, *cells = (row[position] if position < len(row) else "" for row in [names, *rows.values()])
         first = next(filter(None, cells), "")
-        in_row = units[position] if units and position < len(units) else None
+        in_row = unit_named(units[position]) if position < len(units) else None
         if name or first:
             unit = in_row or unit_in(name) or split_unit(first)[1] or stated
             columns.append(Column(path, position, name, cells, unit, lines))

@@ -1,7 +1,6 @@
 """The options that JWST's ``calints`` files supply. docs/your-data.md gives the source of each fact."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array
 from .._formats.cubes import Cube
-from .._formats.images import Images, JoinedImages, SquaredImages, settled
+from .._formats.images import Images, joined, pixelwise, settled, squared
 from .._formats.readers import list_entries
 from .._formats.remarks import Remarks
 from .._formats.values import listed, shape_text
-from .dates import header_date
+from .headers import header_date
 from .jwst_backgrounds import without_backgrounds
 from .jwst_exposures import Exposure
 from .jwst_sorting import MASK_ENDING, chosen, exposures_in, is_same_star
@@ -33,7 +32,7 @@ def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
         everything = [each for each in everything if each.setup[:2] == target[0].setup[:2]]
         frames["cube"], defaults["variance"] = _stacks(target, everything, "cube", remarks)
         defaults |= _geometry(target, given, remarks)
-        defaults["epoch_mjd"] = header_date([each.science.header for each in target], remarks)
+        defaults["epoch_mjd"] = header_date([each.science for each in target], remarks)
         defaults["throughput"] = None if "throughput" in given else _mask(target, remarks)
     stars = _references(others if "references" in given else own, target, "references" in given, remarks)
     if stars:
@@ -44,7 +43,7 @@ def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
             defaults["reference_centers"] = _each_frame(
                 stars, [s.center("--reference-centers") for s in stars]
             )
-    return frames, {option: value for option, value in defaults.items() if value is not None}
+    return frames, defaults
 
 
 def _references(
@@ -87,16 +86,12 @@ def _stacks(
     role = "target" if option == "cube" else "references"
     count = f"{len(stars)} file{'s' * (len(stars) > 1)}"
     remarks.note(f"JWST {role}: {names}, {count} of {first.text('INSTRUME')} in {first.setup[0]}.")
-    frames = settled(_joined(without_backgrounds(stars, everything, remarks)))
-    frames.names = Cube([each.science for each in stars], []).frame_names(None)
-    errors = [each.errors.read_images() for each in stars if each.errors is not None]
-    return frames, settled(SquaredImages(_joined(errors)), squares=True) if len(errors) == len(
-        stars
-    ) else None
-
-
-def _joined(stacks: Sequence[Images]) -> Images:
-    return JoinedImages(stacks, np.arange(sum(stack.n_planes for stack in stacks)))
+    frames = settled(joined(without_backgrounds(stars, everything, remarks)), "The sequence")
+    frames.names = Cube([each.science for each in stars], []).frame_names(frames.n_planes)
+    errors = [each.errors.images() for each in stars if each.errors is not None]
+    if len(errors) < len(stars):
+        return frames, None
+    return frames, settled(pixelwise(squared, joined(errors)), "The variance", squares=True)
 
 
 def _each_frame(stars: list[Exposure], values: Any) -> Array:

@@ -1,6 +1,5 @@
 """One JWST ``calints`` file. docs/your-data.md gives the source of each fact."""
 
-import hashlib
 import math
 import re
 from dataclasses import dataclass
@@ -10,8 +9,8 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array, Position
-from .._formats.entries import Entry, header_number
-from .._formats.images import Images
+from .._formats.entries import Entry
+from .._formats.images import Images, in_memory, pixelwise
 from .._formats.readers import list_entries
 
 # DO_NOT_USE and NON_SCIENCE. Other bits only tell a pixel's history, such as a jump that was corrected.
@@ -51,7 +50,7 @@ class Exposure:
         return value.strip() if isinstance(value, str) else ""
 
     def number(self, key: str, flag: str) -> float:
-        return header_number(self.science, key, f"the file, or give {flag}")
+        return self.science.header_number(key, f"the file, or give {flag}")
 
     def has(self, *keys: str) -> bool:
         return all(isinstance(self.science.header.get(key), int | float) for key in keys)
@@ -127,26 +126,14 @@ class Exposure:
         return x, y
 
     def frames(self, background: Array | None = None) -> Images:
-        quality = None if self.quality is None else self.quality.read_images()
-        return CleanImages(self.science.read_images(), quality, background)
-
-
-class CleanImages(Images):
-    """Frames less a background, with NaN where their quality flags forbid a pixel."""
-
-    def __init__(self, science: Images, quality: Images | None, background: Array | None) -> None:
-        self.science, self.quality, self.background = science, quality, background
-        self.shape = science.shape
-
-    def fill(self, out: Array, planes: list[int], ys: slice, xs: slice) -> None:
-        self.science.fill(out, planes, ys, xs)
+        """Less a `background`, and with NaN where the quality flags forbid a pixel."""
+        frames = self.science.images()
         if self.quality is not None:
-            # Single precision would lose the low bits beside a high one.
-            flags = self.quality.read(planes, ys, xs, np.int64)
-            out[flags & UNUSABLE_BITS != 0] = np.nan
-        if self.background is not None:
-            out -= self.background[ys, xs]
+            frames = pixelwise(_usable, frames, self.quality.images())
+        if background is not None:
+            frames = pixelwise(np.subtract, frames, in_memory(np.broadcast_to(background, frames.shape)))
+        return frames
 
-    def digest(self) -> str:
-        background = b"" if self.background is None else self.background.tobytes()
-        return self.science.digest() + hashlib.sha256(background).hexdigest()
+
+def _usable(science: Array, flags: Array) -> Array:
+    return np.where(flags.astype(np.int64) & UNUSABLE_BITS, np.nan, science)

@@ -15,7 +15,7 @@ MOST_CHOICES = 50
 
 def exposures_in(value: Any, option: str, remarks: Remarks) -> list[Exposure]:
     """The ``calints`` files among paths. There are none if parts are picked, or if they are not JWST's."""
-    locations = locations_of(value, option) if is_paths(value) else []
+    locations = locations_of(value) if is_paths(value) else []
     paths = [each.path for each in locations if not each.picks and MASK_ENDING not in each.path.name]
     found = [Exposure.of(path) for path in dict.fromkeys(paths) if "calints" in path.name.lower()]
     exposures = [each for each in found if each is not None]

@@ -2,29 +2,28 @@
 
 import math
 import os
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from .._base.errors import InputError
-from .._base.types import Position
 from .._formats.cubes import Cube, is_path, is_paths, open_cube
-from .._formats.datasums import check_datasums
 from .._formats.entries import Entry, Location, contents, find
+from .._formats.fits_files import check_datasums
 from .._formats.headings import is_named
-from .._formats.images import Images, without_spare_axes
+from .._formats.images import without_spare_axes
 from .._formats.remarks import Remarks
 from .._formats.side_files import SideFile
 from .._formats.spelling import stand_in_named
-from .._formats.values import numbers, pixel_scale
-from .dates import header_date
-from .header_angles import HeaderAngles, is_in_header, offers
+from .._formats.values import indices, numbers
+from .headers import has_start_and_end, header_angles, header_date, header_key, offers
 from .jwst import jwst_options
-from .missing_values import leave_out_gaps
 from .pipeline_folders import PSFS_BY_CHANNEL, folder_options
-from .presets import compare_angles, preset
-from .psf_grids import grid_options, is_grid
-from .psf_headers import DETECTOR_PARTS, file_oversampling
+from .presets import compare_angles, preset_angles, preset_named, preset_options
+from .psf_headers import psf_options
 
-IMAGE_OPTIONS = ("variance", "inverse_variance", "bad_pixels", "reference_variance")
+Options = dict[str, Any]
 # A default of the second kind describes the first, so it lapses when the user gives the first.
 DESCRIBED_BY = {
     "angles": ("angle_unit",),
@@ -38,7 +37,7 @@ DESCRIBED_BY = {
 }
 
 
-def read_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any], float | None]:
+def read_options(given: Options, remarks: Remarks) -> tuple[Options, float | None]:
     """The arguments, and the date as an MJD if the files give it.
 
     The user's options come first, then a pipeline's, the preset's, and the cube file's own.
@@ -46,226 +45,220 @@ def read_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
     options = {option: value for option, value in given.items() if value is not None}
     if "cube" not in options:
         raise InputError("There is no cube. Give the file or folder that holds the frames.")
-    _add_folder(options, remarks)
-    frames, defaults = jwst_options(options, remarks)
-    corner, epoch_mjd = (defaults.pop(key, None) for key in ("detector_corner", "epoch_mjd"))
-    options = {key: value for key, value in (options | frames).items() if key not in ("target", "filter")}
-    _add_defaults(options, defaults)
-    hdu, angle_key, instrument = (options.pop(key, None) for key in ("hdu", "angle_key", "instrument"))
-    cube = None
-    if is_paths(options["cube"]):
-        cube = open_cube(options["cube"], hdu, remarks, one_will_do="references" in options)
-    of_preset = None
-    if instrument is not None:
-        has_angles = "angles" in options or angle_key is not None
-        found = preset(instrument, cube, options, has_angles, remarks)
-        if has_angles:
-            of_preset, _ = found.pop("angles", None), found.pop("angle_unit", None)
-        _add_defaults(options, found)
-        if bool(options.get("flip_x")) != found.get("flip_x", False):
-            of_preset = None  # they are for frames that are mirrored otherwise
-    if cube is not None:
-        if angle_key is not None and "angles" not in options and _is_header_key(angle_key, cube, options):
-            options["angles"], angle_key = HeaderAngles.under(angle_key, cube, remarks), None
-        _add_defaults(options, _from_same_file(cube, options, angle_key, remarks))
-        epoch_mjd = header_date([part.header for part in cube.parts], remarks)
-    _read_wavelengths(options, cube, remarks)
-    microns = options.get("wavelengths")
-    n_wavelengths = None if microns is None else numbers(microns, "--wavelengths").size
-    _read_references(options, n_wavelengths, remarks)
-    if cube is not None:
-        options["cube"] = cube.images(n_wavelengths)
-    n_frames = _n_frames(options)
-    if isinstance(options.get("angles"), HeaderAngles):
-        options = options.pop("angles").options(n_frames, remarks) | options
-    _require_essentials(options, cube)
-    _read_angles(options, angle_key, remarks)
-    if of_preset is not None:
-        compare_angles(options, of_preset.options(n_frames, Remarks())["angles"], remarks)
-    _read_psf(options, corner, remarks)
-    _read_others(options, remarks)
-    leave_out_gaps(options, given, (n_wavelengths or 1, n_frames), remarks)
-    check_datasums((path for paths in remarks.sources.values() for path in paths), remarks)
-    return options, epoch_mjd
-
-
-def _is_header_key(key: str, cube: Cube, options: dict[str, Any]) -> bool:
-    """Otherwise it names a column. One header serves one exposure, unless it has a start and an end."""
-    return len(cube.parts) > 1 or is_in_header(key, cube, as_span=not _one_will_do(options))
-
-
-def _add_folder(options: dict[str, Any], remarks: Remarks) -> None:
     if is_path(options["cube"]) and os.path.isdir(folder := Location.parse(options["cube"]).path):
         found = folder_options(folder, options, remarks)
-        if found is not None:
-            options["cube"] = found["cube"]
-            _add_defaults(options, found)
+        options["cube"] = found.get("cube", options["cube"])
+        _add_defaults(options, found)
+    frames, defaults = jwst_options(options, remarks)
+    options |= frames
+    _add_defaults(options, defaults)
+    cube = None
+    if is_paths(options["cube"]):
+        cube = open_cube(options["cube"], options.get("hdu"), remarks, one_will_do="references" in options)
+        options["epoch_mjd"] = header_date(cube.parts, remarks)
+    if "instrument" in options:
+        options["instrument"] = preset_named(options["instrument"])
+        _add_defaults(options, preset_options(options["instrument"], cube, options, remarks))
+    if cube is not None:
+        _add_defaults(options, _from_same_file(cube, options, remarks))
+    _read_frames(options, cube, remarks)
+    _read_angles(options, cube, remarks)
+    _read_side_files(options, remarks)
+    _leave_out_gaps(options, given, remarks)
+    check_datasums((path for paths in remarks.sources.values() for path in paths), remarks)
+    for option in ("hdu", "angle_key", "instrument", "target", "filter", "detector_corner"):
+        options.pop(option, None)
+    return options, options.pop("epoch_mjd", None)
 
 
-def _add_defaults(options: dict[str, Any], defaults: dict[str, Any]) -> None:
-    lapsed = {other for option, others in DESCRIBED_BY.items() if option in options for other in others}
-    options.update({key: value for key, value in defaults.items() if key not in {*options, *lapsed}})
+def _add_defaults(options: Options, defaults: Options) -> None:
+    lapsed = {other for option in options for other in DESCRIBED_BY.get(option, ())}
+    for option, value in defaults.items():
+        if value is not None and option not in lapsed:
+            options.setdefault(option, value)
 
 
-def _from_same_file(
-    cube: Cube, given: dict[str, Any], angle_key: str | None, remarks: Remarks
-) -> dict[str, Any]:
-    """What the cube's file holds besides the cube."""
-    first, found = cube.first, dict[str, Any]()
-    if target := str(first.header.get("OBJECT", "")).strip():
-        found["name"] = target
-    others = [entry for entry in cube.neighbours if entry not in cube.parts]
+def _from_same_file(cube: Cube, given: Options, remarks: Remarks) -> Options:
+    """What the cube's file holds besides the cube and its angles."""
+    first = cube.first
+    found: Options = {"name": str(first.header.get("OBJECT", "")).strip() or None}
     if first.kind == "pynpoint":
-        others = [entry for entry in others if entry.name.startswith(f"header_{first.name}/")]
-        found |= _pynpoint(first, given, remarks)
-    if first.kind == "vip" and (scale := find(others, "px_scale")) and scale.array:
+        height, width = first.shape[-2:]
+        found["center"] = ((width - 1) / 2, (height - 1) / 2)
+        if "center" not in given and "centers" not in given:
+            remarks.note(f"The star is taken to be at {found['center']}, where PynPoint centres it.")
+        if "PIXSCALE" in first.header and "pixel_scale_mas" not in given:
+            found["pixel_scale_mas"] = 1000 * first.header["PIXSCALE"]
+            remarks.note("The pixel scale is PynPoint's PIXSCALE, which is 27 mas unless it was configured.")
+    if first.kind == "vip" and (scale := find(cube.others, "px_scale")):
         found["pixel_scale_mas"] = 1000 * scale.array()
-    for option in ("angles", "psf", "wavelengths"):
-        if option not in given and (entry := _holder(others, option, angle_key)):
-            found[option] = Location(first.path, (str(entry.number),))
-            remarks.note(f"--{option} was not given, and is part {entry.label} of {first.path.name}.")
+    for option in ("psf", "wavelengths"):
+        if option not in given:
+            found[option] = _part_with(option, cube, None, remarks)
     return found
 
 
-def _holder(entries: list[Entry], option: str, angle_key: str | None) -> Entry | None:
-    key = angle_key if option == "angles" else None
+def _part_with(option: str, cube: Cube, key: str | None, remarks: Remarks) -> Location | None:
+    """The part of the cube's file that is named for `option`, or `key`, or that has such a column."""
 
-    def wanted(name: str) -> bool:
+    def is_wanted(name: str) -> bool:
         return is_named(name, option) if key is None else name.rsplit("/")[-1].lower() == key.lower()
 
-    found = [entry for entry in entries if wanted(entry.name)]
-    if not found and option == "psf":
-        found = [entry for entry in entries if entry.kind == "vip" and entry.name == "psfn"]
-    elif not found:
-        found = [entry for entry in entries if entry.columns and any(wanted(c.name) for c in entry.columns())]
+    def has_column(entry: Entry) -> bool:
+        return entry.columns is not None and any(is_wanted(column.name) for column in entry.columns())
+
+    path = cube.first.path
+    entries = cube.others
+    if cube.first.kind == "pynpoint":
+        entries = [entry for entry in entries if entry.name.startswith(f"header_{cube.first.name}/")]
+    found = [entry for entry in entries if is_wanted(entry.name)]
+    if option == "psf":
+        found = found or [entry for entry in entries if entry.kind == "vip" and entry.name == "psfn"]
+    else:
+        found = found or list(filter(has_column, entries))
     if len(found) > 1:
         raise InputError(
-            f"{found[0].path} holds {contents(found)}, and each could be the {option}. "
-            f"Name one, as in --{option} '{found[0].path.name}[{found[0].label}]'."
+            f"{path} holds {contents(found)}, and each could be the {option}. "
+            f"Name one, as in --{option} '{path.name}[{found[0].label}]'."
         )
-    return found[0] if found else None
+    if not found:
+        return None
+    remarks.note(f"--{option} was not given, and is part {found[0].label} of {path.name}.")
+    return Location(path, (str(found[0].number),))
 
 
-def _pynpoint(cube: Entry, given: dict[str, Any], remarks: Remarks) -> dict[str, Any]:
-    height, width = cube.shape[-2:]
-    found: dict[str, Any] = {"center": ((width - 1) / 2, (height - 1) / 2)}
-    if "center" not in given and "centers" not in given:
-        remarks.note(f"The star is taken to be at {found['center']}, where PynPoint centres it.")
-    if "PIXSCALE" in cube.header and "pixel_scale_mas" not in given:
-        found["pixel_scale_mas"] = 1000 * cube.header["PIXSCALE"]
-        remarks.note("The pixel scale is PynPoint's PIXSCALE, which is 27 mas unless it was configured.")
-    return found
-
-
-def _side_file(options: dict[str, Any], option: str, length: int | None, remarks: Remarks) -> SideFile | None:
+def _side_file(options: Options, option: str, length: int | None, remarks: Remarks) -> SideFile | None:
     value = options.get(option)
     if isinstance(value, str | os.PathLike):
         value = Location.parse(value)
     return SideFile(value, option, length, remarks) if isinstance(value, Location) else None
 
 
-def _shape(cube: Any) -> tuple[int, ...]:
-    return cube.shape if isinstance(cube, Images) else without_spare_axes(getattr(cube, "shape", ()))
+def _shape(images: Any) -> tuple[int, ...]:
+    return without_spare_axes(getattr(images, "shape", ()))
 
 
-def _n_frames(options: dict[str, Any], option: str = "cube") -> int:
-    n_channels = numbers(options.get("wavelengths", 1), "--wavelengths").size
-    return max(math.prod(_shape(options.get(option))[:-2]) // max(n_channels, 1), 1)
+def _n_channels(options: Options) -> int:
+    return max(numbers(options.get("wavelengths", 1), "--wavelengths").size, 1)
 
 
-def _read_references(options: dict[str, Any], n_wavelengths: int | None, remarks: Remarks) -> None:
+def _n_frames(options: Options, option: str = "cube") -> int:
+    return max(math.prod(_shape(options.get(option))[:-2]) // _n_channels(options), 1)
+
+
+def _read_frames(options: Options, cube: Cube | None, remarks: Remarks) -> None:
+    """The wavelengths come first, since they tell how the files' images are arranged."""
+    shape = _shape(cube.first if cube else options["cube"])
+    if file := _side_file(options, "wavelengths", shape[0] if len(shape) > 2 else 1, remarks):
+        options["wavelengths"], options["wavelength_unit"] = file.series(options.get("wavelength_unit"))
+    n_wavelengths = _n_channels(options) if "wavelengths" in options else None
     if is_paths(options.get("references")):
         library = open_cube(options["references"], None, remarks, option="references", one_will_do=True)
         options["references"] = library.images(n_wavelengths)
-        options["references"].names = library.frame_names(n_wavelengths)
+        options["references"].names = library.frame_names(_n_frames(options, "references"))
+    if cube is not None:
+        options["cube"] = cube.images(n_wavelengths)
 
 
-def _read_wavelengths(options: dict[str, Any], cube: Cube | None, remarks: Remarks) -> None:
-    shape = _shape(options["cube"]) if cube is None else without_spare_axes(cube.first.shape)
-    # Three axes may be those of one exposure.
-    if file := _side_file(options, "wavelengths", shape[0] if len(shape) > 2 else 1, remarks):
-        options["wavelengths"], options["wavelength_unit"] = file.series(options.get("wavelength_unit"))
-
-
-def _one_will_do(options: dict[str, Any]) -> bool:
-    """Whether something other than the field's rotation may tell a planet from a speckle."""
-    return bool(options.keys() & {"references", "wavelengths"})
-
-
-def _require_essentials(options: dict[str, Any], cube: Cube | None) -> None:
+def _read_angles(options: Options, cube: Cube | None, remarks: Remarks) -> None:
+    key = str(options["angle_key"]) if "angle_key" in options else None
+    instrument = options.get("instrument")
+    n_frames = _n_frames(options)
+    # References or wavelengths may tell a planet from a speckle without any rotation.
+    one_will_do = "references" in options or "wavelengths" in options
+    if cube is not None and "angles" not in options:
+        if key is None and instrument and (angles := preset_angles(instrument, cube, remarks)) is not None:
+            options |= {"angles": np.repeat(angles, cube.frame_counts(n_frames)), "angle_unit": "deg"}
+            return
+        if key is not None and _is_header_key(header_key(key), cube, one_will_do):
+            options |= header_angles(cube, key, n_frames, remarks) | options
+            key = None
+        elif location := _part_with("angles", cube, key, remarks):
+            options["angles"] = location
     if "angles" not in options:
+        still = " If the field does not rotate, give one number, as in --angles 0." if one_will_do else ""
         raise InputError(
             "There are no angles. Give their file with --angles or, for one file a frame, "
-            "their header key with --angle-key."
-            + ("" if cube is None else offers(cube, _n_frames(options)))
-            + " If the field does not rotate, give one number, as in --angles 0." * _one_will_do(options)
+            f"their header key with --angle-key.{offers(cube) if cube else ''}{still}"
         )
+    if file := _side_file(options, "angles", n_frames, remarks):
+        if key is not None:
+            file.pick_column(key)
+        options["angles"], options["angle_unit"] = file.series(options.get("angle_unit"))
+        if "rotnth" in file.path.name.lower() and not options.get("flip_angles"):
+            remarks.warn(
+                f"{file.path.name} is named like the SPHERE Data Center's angles, which have the other sign. "
+                "If it is theirs and unchanged, add --flip-angles."
+            )
+    elif key is not None:
+        raise InputError("--angle-key names a column or a header key, but the angles are not from a file.")
+    if instrument:
+        remarks.note(
+            f"The {instrument} preset adds nothing to the angles, which must already bring north up."
+        )
+    # The headers' angles hold for frames that are mirrored as the preset has it.
+    if cube and instrument and bool(options.get("flip_x")) == (instrument == "gpi"):
+        expected = None
+        with suppress(InputError):
+            expected = preset_angles(instrument, cube, Remarks())
+        if expected is not None:
+            compare_angles(options, np.repeat(expected, cube.frame_counts(n_frames)), remarks)
+
+
+def _is_header_key(key: str, cube: Cube, one_will_do: bool) -> bool:
+    """Otherwise it names a column. One header serves one exposure, unless it has a start and an end."""
+    return len(cube.parts) > 1 or has_start_and_end(cube, key) or (one_will_do and key in cube.first.header)
+
+
+def _read_side_files(options: Options, remarks: Remarks) -> None:
     if "psf" not in options:
         raise InputError(
             "There is no PSF. Give an image of the unsaturated star with --psf or, if there is none, "
             "--psf airy with --fwhm."
         )
-
-
-def _read_angles(options: dict[str, Any], angle_key: str | None, remarks: Remarks) -> None:
-    shape = _shape(options["cube"])
-    file = _side_file(options, "angles", _n_frames(options) if shape else None, remarks)
-    if file is None:
-        if angle_key is not None:
-            raise InputError(
-                "--angle-key names a column or a header key, but the angles are not from a file."
-            )
-        return
-    if angle_key is not None:
-        file.picks += (str(angle_key),)
-    options["angles"], options["angle_unit"] = file.series(options.get("angle_unit"))
-    if "rotnth" in file.path.name.lower() and not options.get("flip_angles"):
-        remarks.warn(
-            f"{file.path.name} is named like the SPHERE Data Center's angles, which have the other sign. "
-            "If it is theirs and unchanged, add --flip-angles."
-        )
-
-
-def _read_psf(options: dict[str, Any], corner: Position | None, remarks: Remarks) -> None:
-    file = None if stand_in_named(options["psf"]) else _side_file(options, "psf", None, remarks)
-    if file is None:
-        return
-    factor = options.get("psf_oversampling")
-    part = file.image_entry(DETECTOR_PARTS if factor is None else ())
-    if part is not None and is_grid(part):
-        options |= grid_options(part, options, corner, remarks)
-        return
-    options["psf"] = file.images(part)
-    if part is not None:
-        if part.name.upper() in DETECTOR_PARTS:
-            remarks.note(f"The PSF is part {part.label} of {file.path.name}, which is in detector pixels.")
-        scale = pixel_scale(options.get("pixel_scale_mas"))
-        options["psf_oversampling"] = file_oversampling(part, factor, scale, remarks)
-
-
-def _read_others(options: dict[str, Any], remarks: Remarks) -> None:
+    if not stand_in_named(options["psf"]) and (file := _side_file(options, "psf", None, remarks)):
+        options |= psf_options(file, options, options.get("detector_corner"))
     n_frames = max(numbers(options["angles"], "--angles").size, _n_frames(options))
-    n_channels = numbers(options.get("wavelengths", 1), "--wavelengths").size
-    for option in IMAGE_OPTIONS:
+    n_channels = _n_channels(options)
+    if options.get("psf_axis") is PSFS_BY_CHANNEL:
+        options["psf_axis"] = "channel" if n_channels > 1 and len(_shape(options["psf"])) == 3 else "exposure"
+    for option in ("variance", "inverse_variance", "bad_pixels", "reference_variance"):
         if file := _side_file(options, option, None, remarks):
             options[option] = file.images(file.image_entry())
-    pairs = {
-        "centers": n_frames,
-        "reference_centers": _n_frames(options, "references"),
-        "psf_positions": None,
-    }
-    for option, length in pairs.items():
-        if file := _side_file(options, option, length, remarks):
-            options[option] = file.table()
     if file := _side_file(options, "throughput", None, remarks):
         options["throughput"] = file.transmission(_shape(options["cube"])[-2:])
-    lengths = dict.fromkeys(("amplitudes", "smear_deg", "regressors"), n_frames)
-    for option, length in (lengths | dict.fromkeys(("psf_scale", "fwhm_px"), n_channels)).items():
+    lengths: dict[str, Any] = dict.fromkeys(("centers", "amplitudes", "smear_deg", "regressors"), n_frames)
+    lengths |= dict.fromkeys(("psf_scale", "fwhm_px"), n_channels)
+    lengths |= {"reference_centers": _n_frames(options, "references"), "psf_positions": None}
+    for option, length in lengths.items():
         if file := _side_file(options, option, length, remarks):
             options[option] = file.table()
     for option in ("drop_frames", "channels"):
         if file := _side_file(options, option, None, remarks):
             options[option] = file.indices()
-    if options.get("psf_axis") is PSFS_BY_CHANNEL:
-        by_channel = n_channels > 1 and len(_shape(options["psf"])) == 3
-        options["psf_axis"] = "channel" if by_channel else "exposure"
+
+
+def _leave_out_gaps(options: Options, given: Options, remarks: Remarks) -> None:
+    """Drop the channels and frames for which a pipeline or the headers have NaN. The user's own NaN stay."""
+    shape = (_n_channels(options), _n_frames(options))
+    missing = np.zeros(shape, bool)
+    for option in ("centers", "amplitudes"):
+        values = options.get(option) if given.get(option) is None else None
+        if isinstance(values, np.ndarray) and values.shape[:2] in (shape, (shape[0], 1)):
+            missing |= ~np.isfinite(values.reshape(*values.shape[:2], -1)).all(axis=-1)
+    if not missing.any():
+        return
+    channels = indices(options.get("channels", slice(None)), shape[0], "--channels", "channel")
+    dropped = indices(options.get("drop_frames", ()), shape[1], "--drop-frames", "frame")
+    frames = np.delete(np.arange(shape[1]), dropped)
+    missing = missing[np.ix_(channels, frames)]
+    if missing.all() or not missing.any():
+        return
+    n_known = (~missing).sum(axis=1)
+    kept = n_known >= n_known.max() / 2
+    lost = frames[missing[kept].any(axis=0)]
+    remarks.warn(
+        f"Some star positions or amplitudes are missing, which rules out {np.count_nonzero(~kept)} channels "
+        f"and {len(lost)} frames."
+    )
+    options |= {"channels": channels[kept], "drop_frames": np.union1d(dropped, lost)}

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._base.types import Array
-from .._formats.images import Images, JoinedImages
+from .._formats.images import Images, joined
 from .bright_spot import brightest, distances, filled, neighbourhood
 
 # The PSF's fit needs a peak of this many times the rms step between pixels. A tight stamp's steps are slopes.
@@ -46,7 +46,7 @@ class ChannelPsfs:
         """The same stack, in which the first of `channels` stands in for all that are not among them."""
         planes = np.tile(self.planes[channels[0]], (len(self.planes), 1))
         planes[channels] = self.planes[channels]
-        return self.images if np.array_equal(planes, self.planes) else JoinedImages([self.images], planes)
+        return self.images if np.array_equal(planes, self.planes) else joined([self.images], planes)
 
 
 def shows_star(image: Array) -> bool:

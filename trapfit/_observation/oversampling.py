@@ -8,7 +8,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array
 from .._formats import values
-from .._formats.images import ArrayImages, Images
+from .._formats.images import Images, in_memory
 from .._formats.remarks import Remarks
 
 
@@ -29,7 +29,7 @@ def on_detector_grid(images: Images, factor: Any, remarks: Remarks) -> Images:
     star = _star(images.read([0], dtype=float)[0])
     down, across = (_gathering(*axis, float(factor)) for axis in zip(images.shape[-2:], star, strict=True))
     coarse = np.array([_gathered(images.read([plane], dtype=float)[0], down, across) for plane in planes])
-    return ArrayImages(coarse.reshape(*images.shape[:-2], *coarse.shape[1:]))
+    return in_memory(coarse.reshape(*images.shape[:-2], *coarse.shape[1:]))
 
 
 def _star(image: Array) -> Array:
