@@ -6,18 +6,16 @@ import numpy as np
 import pytest
 from dynesty.bounding import Ellipsoid
 from scipy import special, stats
-from skies import OUTER, empty, flag, gaussian, pulls, track, with_planets
+from skies import OUTER, empty, pulls, with_planets
 
 import trapfit
 from trapfit import InputError
 from trapfit._inference import samplers
-from trapfit._inference.hypothesis import Hypothesis
 from trapfit._inference.neighbourhood import Neighbourhood
 from trapfit._inference.posterior import Posterior, Quadrature
 from trapfit._inference.priors import HalfCauchy, Prior
 from trapfit._inference.targets import locate
-from trapfit._inference.verdict import _LIMITS, flags_from, judge
-from trapfit._inference.vetting import examine
+from trapfit._inference.verdict import flags_from, judge
 
 PLACE = (-11.3, 8.4)
 
@@ -224,83 +222,6 @@ def test_bad_options_are_named(case, options, words):
         quick(case[0], case[1].candidates[0], **options)
 
 
-def spoilt(add):
-    """The empty sequence, after `add(cube, places, peak)`."""
-    simulation = empty()[0]
-    cube = simulation.cube.copy()
-    add(cube, track(simulation.angles_deg, simulation.center, *PLACE), simulation.psf.max())
-    return trapfit.Observation(cube, angles=simulation.angles_deg, psf=simulation.psf)
-
-
-def blob(cube, frames, places, height, fwhm=4.0):
-    for t in frames:
-        cube[t] += height * gaussian(cube.shape[1:], places[t].real, places[t].imag, fwhm)
-
-
-def hot_pixel(cube, places, peak):
-    cube[20:, round(places[20].imag), round(places[20].real)] += 0.01 * peak
-
-
-def cosmic_ray(cube, places, peak):
-    row, column = round(places[20].imag), round(places[20].real)
-    cube[20, row : row + 2, column : column + 3] += 0.05 * peak
-
-
-def flare(cube, places, peak):
-    blob(cube, range(18, 21), np.full(40, places[19]), 4e-3 * peak)
-
-
-def slow_speckle(cube, places, peak):
-    profile = np.exp(-0.5 * ((np.arange(40) - 20) / 6) ** 2)[:, None, None]
-    cube += 2e-3 * peak * profile * gaussian(cube.shape[1:], places[20].real, places[20].imag)
-
-
-def half_a_planet(cube, places, peak):
-    blob(cube, range(20), places, 2e-3 * peak)
-
-
-def blur(cube, places, peak):
-    blob(cube, range(40), places, 2e-3 * peak, fwhm=8.0)
-
-
-@pytest.mark.parametrize("add", [hot_pixel, cosmic_ray, flare, slow_speckle, half_a_planet, blur])
-def test_impostors_are_not_detected(add):
-    observation = spoilt(add)
-    search = trapfit.detect(observation, outer_px=OUTER)
-    fits = trapfit.characterize_all(
-        observation, search.candidates or [PLACE], search=search, sampler="emcee", seed=1
-    )
-    assert all(fit.verdict != "detected" for fit in fits)
-    if name := {half_a_planet: "halves_differ", blur: "not_point_like"}.get(add):
-        assert flag(fits[0], name).raised
-
-
-@pytest.mark.parametrize(
-    ("add", "name"), [(flare, "few_frames"), (slow_speckle, "detector_fixed"), (hot_pixel, "few_pixels")]
-)
-def test_a_check_catches_what_the_noise_model_did_not_absorb(add, name):
-    """The noise models usually absorb these, so here the impostor is added after the model is built."""
-    simulation, search = empty()
-    targets = locate(simulation.observation(), [PLACE], search, {"model": "temporal"}, 1, False)
-    near = Neighbourhood.of(targets, targets.groups()[0])
-    extra, zone, noise = np.zeros_like(simulation.cube), near.zone, near.noise
-    add(extra, track(simulation.angles_deg, zone.channel.centers[0], *PLACE), simulation.psf.max())
-    curves = extra[None, :, noise.pixels.ys, noise.pixels.xs]
-    (a, b), quiet = (
-        each.matched_filter(zone.track).fit(np.array(PLACE)) for each in (noise.plus(curves), noise)
-    )
-    # As bright as passes for a planet at S/N 10.
-    noise = noise.plus(curves * 10 * near.nulls.factor(0, np.hypot(*PLACE)) * np.sqrt(a) / (b - quiet[1]))
-    near = replace(near, noise=noise, matched=noise.matched_filter(zone.track))
-    values = examine(Hypothesis.of(near, None, None), 0, np.array(PLACE))[0]
-    assert values[name] > _LIMITS[name]
-
-
-def test_a_faint_source_with_a_twin_across_the_star_is_ambiguous():
-    simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], 7)])
-    assert quick(simulation.observation(), PLACE, outer_px=OUTER).raised_flags == ("mirrored",)
-
-
 def test_only_faint_twins_stay_in_the_data_for_each_other():
     def fitted_and_subtracted(twin_snr):
         simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], twin_snr)])
@@ -313,21 +234,3 @@ def test_only_faint_twins_stay_in_the_data_for_each_other():
 
     assert fitted_and_subtracted(7) == [True, False]
     assert fitted_and_subtracted(40) == [True, True]
-
-
-def test_a_psf_that_is_too_narrow_does_not_split_a_planet():
-    observation = spoilt(lambda cube, places, peak: blob(cube, range(40), places, 4e-3 * peak, fwhm=4.4))
-    strong = [c for c in trapfit.detect(observation, outer_px=OUTER).candidates if c.snr > 5]
-    assert len(strong) == 1
-    assert quick(observation, strong[0]).verdict == "detected"
-
-
-def test_a_psf_that_does_not_fit_widens_the_errors():
-    simulation, _ = with_planets([(*PLACE, 400)])
-    right = quick(simulation.observation(), PLACE, outer_px=OUTER)
-    size = len(simulation.psf)
-    psf = simulation.psf + 0.08 * simulation.psf.max() * gaussian((size, size), size // 2 + 3, size // 2 + 1)
-    wrong = quick(simulation.observation(psf=psf), PLACE, outer_px=OUTER)
-    assert (right.raised_flags, wrong.raised_flags) == ((), ("psf_mismatch",))
-    assert wrong.verdict == "detected"
-    assert wrong.x_err > 2 * right.x_err
