@@ -16,6 +16,8 @@ EXPECTED = {
     "reference_stars.py": ("one_roll.png", "1   -14."),
     "disk.py": ("disk.png", "The disk (ring) is detected"),
     "several_epochs.py": ("motion/report.html", "(1 bound, 1 background)"),
+    "own_noise_model.py": ("stationary/report.html", "detected"),
+    "own_template.py": ("pair/report.html", "As a pair it is detected"),
     "spectrum.py": ("spectrum.png", "ln B for a cool spectrum"),
 }
 

@@ -1,4 +1,6 @@
 # The one list of public names. A public subpackage is listed as `from . import name as name`.
+from . import noise as noise
+from . import templates as templates
 from ._base.errors import InputError as InputError
 from ._base.errors import TrapfitWarning as TrapfitWarning
 from ._base.settings import ReferenceGeometry as ReferenceGeometry

@@ -12,7 +12,7 @@ from trapfit.noise.spectral_table import SpectralTable
 from trapfit.noise.table import Grid
 from trapfit.templates.forward import Track, throughput
 from trapfit.templates.pixels import Pixels
-from trapfit.templates.template import Template
+from trapfit.templates.stamps import Stamps
 
 POSITION = np.array([7.3, -5.6])
 
@@ -118,7 +118,7 @@ def test_few_nodes_reproduce_every_frame():
     every = Track.of_frames(zone.channel, 20)
     assert len(zone.track.centers) < 30
     few, full = (
-        t.mixing @ Template(t, zone.splines_at(POSITION[None]), zone.pixels, zone.layers).stamps(POSITION)
+        t.mixing @ Stamps(t, zone.splines_at(POSITION[None]), zone.pixels, zone.layers).stamps(POSITION)
         for t in (zone.track, every)
     )
     assert np.linalg.norm(few - full) < 5e-3 * np.linalg.norm(full)

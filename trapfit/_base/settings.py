@@ -65,11 +65,17 @@ class Uncertainties:
             _require_at_least(f"the uncertainty {entry.name}", getattr(self, entry.name), 0.0)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """The options of `detect`, which documents them."""
+    """The options of `detect`, which documents them.
 
-    model: str = "spatiotemporal"
+    A loaded result has only the name of a `model` or a `template` of your own. The `checksum` is of what
+    they return, so that a search is never taken for that of another object, or of one that has changed.
+    """
+
+    model: Any = "spatiotemporal"
+    template: Any = None
+    checksum: str | None = None
     fraction: float = 0.3
     exact: bool = False
     inner_px: float | None = None
@@ -82,8 +88,6 @@ class Settings:
     pa_range_deg: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        if self.model not in MODELS:
-            raise InputError(f"There is no model {self.model!r}. Choose {' or '.join(MODELS)}.")
         if not 0 < self.fraction < 1:
             raise InputError(
                 f"The fraction of components is {self.fraction}. Give a value between 0 and 1, such as 0.3."
@@ -94,6 +98,17 @@ class Settings:
                 _require_at_least(name, getattr(self, name), 0.0)
         if self.pa_range_deg is not None:
             object.__setattr__(self, "pa_range_deg", _checked_range(self.pa_range_deg))
+
+    @property
+    def is_temporal(self) -> bool:
+        """Whether the model is ``temporal``, or derives from it."""
+        return bool(getattr(self.model, "_family", self.model) == "temporal")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self._by_name() == other._by_name()
+
+    def _by_name(self) -> dict[str, Any]:
+        return {key: getattr(value, "name", value) for key, value in vars(self).items()}
 
 
 def _checked_range(given: Any) -> tuple[float, float] | None:

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._base.settings import MODELS
 from .._base.types import Array
 from .._search.response import null_scatter
 from ..noise.calibrated import curvature, polar_axes
@@ -203,8 +202,7 @@ class Vetting:
     def models_disagree(self) -> float:
         """The difference from the other noise model's contrast, over the errors of the two."""
         near, (a, b) = self._near, self._matched.fit(self.position)
-        (name,) = set(MODELS) - {near.dataset.settings.model}
-        dataset = near.dataset.with_settings(model=name)
+        dataset = near.dataset.with_other_model()
         zone = dataset.shared_zone(near.zone.exposures, near.zone.span_px)
         other_a, other_b = self._fit_under(zone)
         shape = dataset.family.shapes[near.shapes[self.index]]

@@ -49,7 +49,7 @@ def _exposures(obs: Observation) -> int:
 
 
 def _position_s(settings: Settings, n_frames: int) -> float:
-    shared_s = 2e-4 * (n_frames / 64) ** 1.1 if settings.model == "temporal" else 6.5e-5 + 5.6e-7 * n_frames
+    shared_s = 2e-4 * (n_frames / 64) ** 1.1 if settings.is_temporal else 6.5e-5 + 5.6e-7 * n_frames
     return shared_s * (EXACT_SLOWDOWN if settings.exact else 1)
 
 

@@ -110,6 +110,8 @@ def _listings(description: Mapping[str, Any]) -> dict[str, Rows]:
     }
     settings["geometry"] = {key: "automatic" if v is None else v for key, v in settings["geometry"].items()}
     settings["templates"] = list(settings["templates"])
+    settings["template"] = settings["template"] or "a steady point"
+    del settings["checksum"]
     if description["fits"]:
         settings["uncertainties"] = description["fits"][0]["uncertainties"]
     return {

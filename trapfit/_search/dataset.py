@@ -1,9 +1,10 @@
 """An observation as one search sees it: cleaned, cut to the search range, with sources taken out."""
 
+import hashlib
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,10 +14,11 @@ import numpy as np
 
 from .._base.errors import InputError, TrapfitWarning
 from .._base.settings import Settings
-from .._base.threads import in_threads, thread_count
+from .._base.threads import in_threads, single_threaded_blas, thread_count
 from .._base.types import Array
 from .._observation.observation import Observation
 from .._results.search import SetAside, Source
+from ..noise.models import NoiseModel, checked_model, covariance_from
 from ..noise.psf_modes import PsfModes
 from ..noise.spatiotemporal import SpatiotemporalZone, halo_px
 from ..noise.temporal import TemporalZone
@@ -25,10 +27,10 @@ from ..templates import rescaling
 from ..templates.exposures import Exposures, clean
 from ..templates.forward import Track, psf_at
 from ..templates.light import Light
+from ..templates.template import Template, checked_template, with_template
 from .layout import Layout
 from .shapes import Family
 
-_ZONES: dict[str, type[Zone]] = {"spatiotemporal": SpatiotemporalZone, "temporal": TemporalZone}
 # By default a search covers the frames, unless they hold more samples than this, and it would take minutes.
 _MOST_DEFAULT_SAMPLES, _LEAST_DEFAULT_FWHM = 2e8, 40
 # Beyond what adaptive optics corrects; and long enough that a faint planet does not raise its pixels' levels.
@@ -58,7 +60,13 @@ class Dataset:
         self.observation, self.threads, self.dtype = observation, thread_count(threads), dtype
         self.progress, self.checkpoint, self.mapper = progress, checkpoint, mapper
         self.fwhm_px = observation.fwhm_px
-        self.settings, self.layout = _with_range(observation, settings)
+        self.n_frames = observation.n_frames
+        self.angles_deg = observation.angles_deg
+        self.rotation_rad = math.radians(np.ptp(observation.angles_deg))
+        self.wavelengths_um = observation.wavelengths_um
+        self.pixel_scale_mas = observation.pixel_scale_mas
+        self.corner_px = observation._corner_px
+        self.settings, self.layout = _with_range(observation, _with_own_code(observation, settings))
         self.channels = range(observation.n_channels)
         self.family = Family.of(observation.wavelengths_um, self.settings.templates)
         wavelengths = np.ones(1) if observation.wavelengths_um is None else observation.wavelengths_um
@@ -74,7 +82,7 @@ class Dataset:
     def even_from_px(self) -> float:
         """The edge from which zones are `Zone.even`: there, one track is a small part of a ring's noise."""
         rotation, settings = math.radians(np.ptp(self.observation.angles_deg)), self.settings
-        if settings.model == "temporal" or settings.exact or not self.layout.many_frames:
+        if settings.is_temporal or settings.exact or not self.layout.many_frames:
             return math.inf
         least = self.fwhm_px * max(_WIDE_RING_FWHM, _LONG_TRACK_FWHM / max(rotation, 1e-3))
         return self.layout.span(int(self.layout.zone_of(least)))[1]
@@ -85,6 +93,14 @@ class Dataset:
         other.settings = replace(self.settings, **changes)
         other.layout = replace(self.layout, settings=other.settings)
         return other
+
+    def with_other_model(self) -> "Dataset":
+        """The same exposures, for the built-in noise model of the other kind."""
+        return self.with_settings(model="spatiotemporal" if self.settings.is_temporal else "temporal")
+
+    @property
+    def _zone_type(self) -> type[Zone]:
+        return TemporalZone if self.settings.is_temporal else SpatiotemporalZone
 
     def residual(self, sources: Sequence[Source]) -> list[Exposures]:
         """The channels less the sources. No frame is copied, and no history stays in them."""
@@ -110,13 +126,13 @@ class Dataset:
         self, data: Sequence[Exposures], span_px: tuple[float, float], threads: int | None = None
     ) -> Zone:
         """A zone of a `residual`."""
-        return _ZONES[self.settings.model](
+        return self._zone_type(
             data, self.settings, span_px, self.dtype, threads or self.threads, span_px[0] >= self.even_from_px
         )
 
     def shared_zone(self, data: Sequence[Exposures], span_px: tuple[float, float]) -> Zone:
         """The same, but prepared once for all the fits in it, if they come in the order of their zones."""
-        key = self.settings.model, span_px, data[0].removed
+        key = self.settings.is_temporal, span_px, data[0].removed
         with self._zones_lock:
             preparing, prepared = self._zones[key] = self._zones.pop(key, (threading.Lock(), []))
             # Each thread's fit uses both noise models. Those that were used last stay.
@@ -188,10 +204,10 @@ class Dataset:
         alone, stated = len(self.channels) == 1, self.magnifications
         fwhm = self.fwhm_px * (1 if alone else 1.05)
         radius = self.span_around(np.array([farthest, 0.0]))[1] * (1.02 if alone else 1.05) * stated.max()
-        radius += _ZONES[self.settings.model].margin_for(self.settings, fwhm) + halo_px(fwhm)
+        radius += self._zone_type.margin_for(self.settings, fwhm) + halo_px(fwhm)
 
         def read(k: int) -> Exposures:
-            return clean(self.observation._channel(k, radius / stated[k]), alone)
+            return clean(self.observation._channel(k, radius / stated[k]), alone, self.settings.template)
 
         data = list(in_threads(read, self.channels, self.threads))
         self._read[:] = [(each.channel.columns, each.channel.rows) for each in data]
@@ -224,6 +240,36 @@ def spectrum_of(source: Source) -> Array:
     return np.array(source.contrasts) / mean if mean else np.ones(len(source.contrasts))
 
 
+def _with_own_code(observation: Observation, settings: Settings) -> Settings:
+    """The settings with built-in objects by name, and with the checksum of the user's own."""
+    model = checked_model(settings.model)
+    template = checked_template(settings.template)
+    checksum = None
+    if model is not None or template is not None:
+        answers = b"".join(answer.tobytes() for answer in _answers(observation, model, template))
+        checksum = hashlib.sha256(answers).hexdigest()[:16]
+    if model is None:
+        model = getattr(settings.model, "name", settings.model)
+    return replace(settings, model=model, template=template, checksum=checksum)
+
+
+def _answers(
+    observation: Observation, model: NoiseModel | None, template: Template | None
+) -> Iterator[Array]:
+    """What the user's objects return: for this PSF, and for a few and for many made-up light curves."""
+    if template is not None:
+        for k in range(observation.n_channels):
+            channel = with_template(observation._channel(k, observation.fwhm_px), template)
+            yield channel.psf
+            yield channel.amplitudes
+    if model is not None:
+        rng = np.random.default_rng(0)
+        for count in (20, 500):
+            curves = rng.normal(size=(count, observation.n_frames)).cumsum(axis=1)
+            with single_threaded_blas():
+                yield covariance_from(model, curves, rng.random(count))
+
+
 def _covered_px(observation: Observation) -> float:
     """The last separation at which some position lies a FWHM inside half of the frames."""
     line, fwhm = observation._timeline, observation.fwhm_px
@@ -236,7 +282,7 @@ def _covered_px(observation: Observation) -> float:
 
 
 def _default_outer(observation: Observation, settings: Settings, inner_px: float) -> float:
-    slowness = (10 if settings.model == "temporal" else 1) * (100 if settings.exact else 1)
+    slowness = (10 if settings.is_temporal else 1) * (100 if settings.exact else 1)
     depth = slowness * observation.n_channels**1.5 * (observation.n_frames + observation.n_references)
     affordable = math.sqrt(_MOST_DEFAULT_SAMPLES / depth / math.pi)
     covered = math.floor(_covered_px(observation))

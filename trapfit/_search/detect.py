@@ -15,6 +15,8 @@ from .._base.types import Array, Position
 from .._formats.values import listed
 from .._observation.observation import Observation
 from .._results.search import Candidate, Field, Search
+from ..noise import NoiseModel
+from ..templates import Template
 from .dataset import Dataset, position_of
 from .limits import contrast_limits
 from .maps import Maps
@@ -26,7 +28,8 @@ from .sources import SourceFitter
 def detect(
     observation: Observation,
     *,
-    model: str = "spatiotemporal",
+    model: str | NoiseModel = "spatiotemporal",
+    template: Template | None = None,
     fraction: float = 0.3,
     exact: bool = False,
     inner_px: float | None = None,
@@ -48,8 +51,10 @@ def detect(
     Parameters
     ----------
     observation : Observation
-    model : {"spatiotemporal", "temporal"}
+    model : {"spatiotemporal", "temporal"} or trapfit.noise.NoiseModel
         The noise model. ``temporal`` is that of Samland et al. 2021.
+    template : trapfit.templates.Template, optional
+        How a source looks in each frame. By default it is a steady point.
     fraction : float
         For ``temporal``: the number of principal components over the number of frames.
     exact : bool
@@ -80,6 +85,7 @@ def detect(
     """
     settings = settings_from(
         model=model,
+        template=template,
         fraction=fraction,
         exact=exact,
         inner_px=inner_px,
@@ -117,7 +123,7 @@ def detect_fractions(
     dict of float to Search
     """
     fractions = tuple(dict.fromkeys(float(fraction) for fraction in fractions))
-    if options.setdefault("model", "temporal") != "temporal" or not fractions:
+    if not Settings(model=options.setdefault("model", "temporal")).is_temporal or not fractions:
         raise InputError("Several fractions of components need --model temporal, and one fraction or more.")
     settings = [settings_from(**options | {"fraction": fraction}) for fraction in fractions]
     dataset = Dataset(observation, settings[0], threads, progress)

@@ -83,7 +83,7 @@ class Layout:
             return 0.0, 0.0
         # Over a wide band, a planet's own path among the speckles is larger than a tile.
         reach = separation_px * (1 + _TILE_GROWTH * min(self.band, _WIDE_BAND))
-        if self.settings.model == "temporal":
+        if self.settings.is_temporal:
             return max(self.fwhm_px / 3, reach / 8), max(self.fwhm_px / 3, reach / 5)
         return max(0.7 * self.fwhm_px, reach / 8), max(0.6 * self.fwhm_px, reach / 4)
 

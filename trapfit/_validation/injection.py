@@ -19,6 +19,7 @@ from .._search.maps import Maps
 from .._search.rounds import nulls_of
 from ..noise.zone import Zone
 from ..templates.forward import add_planet, throughput
+from ..templates.template import Template, with_template
 
 _AT_ONCE = 3
 _APART_FWHM = 4.0
@@ -81,12 +82,14 @@ def through_everything(
 ) -> dict[str, Array]:
     """Search for and fit planets from `snr` to ten times that; where each truth ranks in its posterior."""
     rows: list[tuple[Any, ...]] = []
-    options = {name: getattr(dataset.settings, name) for name in vars(dataset.settings)}
+    options = {name: getattr(dataset.settings, name) for name in vars(dataset.settings) if name != "checksum"}
     with tqdm(
         total=count, desc="Fitting injections", unit=" planets", disable=not progress, leave=False
     ) as bar:
         for planets in _batches(dataset, search, snr, count, rng):
-            observation = dataset.observation._with_frames(_adding([planet for planet, _ in planets]))
+            observation = dataset.observation._with_frames(
+                _adding([planet for planet, _ in planets], dataset.settings.template)
+            )
             found = detect(observation, threads=dataset.threads, **options)
             fits = characterize_all(
                 observation,
@@ -133,10 +136,11 @@ def _batches(
         yield batch
 
 
-def _adding(planets: list[Source]) -> Callable[[int, Channel], Channel]:
+def _adding(planets: list[Source], template: Template | None) -> Callable[[int, Channel], Channel]:
     def add(k: int, channel: Channel) -> Channel:
+        shaped = with_template(channel, template)
         for planet in planets:
-            add_planet(channel.frames, channel, position_of(planet), planet.contrasts[k])
+            add_planet(channel.frames, shaped, position_of(planet), planet.contrasts[k])
         return channel
 
     return add

@@ -1,1 +1,5 @@
-"""The likelihood of a planet. `marginal` derives it; `temporal` and `spatiotemporal` supply its priors."""
+"""Priors on the systematics, which the likelihood marginalizes. Subclass `NoiseModel` for one of your own."""
+
+from .models import NoiseModel, Temporal
+
+__all__ = ["NoiseModel", "Temporal"]

@@ -17,7 +17,7 @@ from .._base.types import Array
 from .._base.variances import Coefficients
 from .._observation.channel import Channel
 from ..templates.forward import Track, throughput
-from ..templates.template import Template
+from ..templates.stamps import Stamps
 from .marginal import MatchedFilter, Noise
 from .psf_modes import SHAPES, PsfModes
 from .zone import Zone, orthonormal
@@ -189,11 +189,9 @@ def near_the_mask(channel: Channel, separations_px: Array) -> Array:
     return np.square(np.column_stack([_ONE_SIDED * shift, 0 * shift, shift * slope]))
 
 
-def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Template:
+def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Stamps:
     """A source with the same spline, as `Track.render` takes it, in every channel."""
-    return Template(
-        track, np.repeat(spline[None], len(spectrum), axis=0), noise.pixels, noise.layers, spectrum
-    )
+    return Stamps(track, np.repeat(spline[None], len(spectrum), axis=0), noise.pixels, noise.layers, spectrum)
 
 
 def _smooth_changes(zone: Zone, spectrum: Array) -> Array:
@@ -255,7 +253,7 @@ def _following_the_seeing(fisher: Array, scores: Array) -> float:
     return float(special.expit(ln_odds) * sigma**2 * (1 + _PSF_APART * z**2 + z * mills))
 
 
-def _shift_stamps(planet: Template, position: Array) -> Array:
+def _shift_stamps(planet: Stamps, position: Array) -> Array:
     """The stamps' change with a radial and a tangential shift of one pixel, and the stamps themselves."""
     outward = 0.02 * position / math.hypot(*position)
     steps = np.array([outward, (-outward[1], outward[0])])

@@ -26,7 +26,7 @@ from .._base.types import Array
 from ..templates.forward import Track
 from ..templates.layers import Layers
 from ..templates.pixels import Pixels
-from ..templates.template import Template
+from ..templates.stamps import Stamps
 from .linear_algebra import factorize_packed, solve_packed
 
 _BATCH_VALUES = 200_000  # what the second-level cache holds
@@ -72,7 +72,7 @@ class MatchedFilter:
         For each group of layers, from stamps ``s`` (..., node, pixel) to ``W s``.
     """
 
-    template: Template
+    template: Stamps
     scores: Array
     weighs: Sequence[Weigh]
 
@@ -151,7 +151,7 @@ class Noise:
     def matched_filter(self, track: Track) -> MatchedFilter:
         """The view of this noise model from a track."""
         scores, weighs = zip(*(group.in_basis(track.mixing) for group in self.groups), strict=True)
-        template = Template(track, self.splines, self.pixels, self.layers)
+        template = Stamps(track, self.splines, self.pixels, self.layers)
         return MatchedFilter(template, scores[0] if len(scores) == 1 else np.concatenate(scores), weighs)
 
     def plus(self, curves: Array) -> Self:

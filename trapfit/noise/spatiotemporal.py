@@ -4,6 +4,7 @@ from copy import copy
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from .._base.lapack import inverse_cholesky, orthonormalized, product
 from .._base.types import Array
@@ -12,6 +13,7 @@ from ..templates.pixels import Pixels
 from ..templates.weights import frame_levels
 from .linear_algebra import strongest_modes
 from .marginal import Noise, with_gaussian_prior
+from .models import covariance_from
 from .spatial import disc, filter_curves, filter_images, filter_reach_px, whitening_filter
 from .teachers import Teachers, rough_whitener
 from .zone import Zone, keep_sources_visible, orthonormal, trends
@@ -65,6 +67,10 @@ class SpatiotemporalZone(Zone):
         inside = self.available[source.ys, source.xs]
         basis = self._reduced_basis(source, inside).astype(self.dtype)
         others = len(self.references[0]) and len(self.references[0]) + 1
+
+        if self.own_model is not None:
+            # The nearest orthonormal basis, so that frames keep the scale that their variances gave them.
+            self._into_frames = linalg.block_diag(linalg.polar(basis)[0].T, np.eye(others))
 
         def reduce(k: int) -> Array:
             curves = self.curves(source, k)
@@ -161,7 +167,10 @@ class SpatiotemporalZone(Zone):
             for own, added in zip(curves, self._added[1], strict=True):
                 own[:, places >= 0] += added[:, places[places >= 0]]
         masks = None if self.even or choice is None else (choice.references, choice.mirrored)
-        covariances = [each.covariance(masks, flexibility) for each in self.teachers]
+        covariances = [
+            each.covariance(masks, flexibility, None if self.own_model is None else self._own_covariance)
+            for each in self.teachers
+        ]
         noise = self._noise(
             pixels, positions, list(map(with_gaussian_prior, curves, self.modes, covariances))
         )
@@ -174,6 +183,11 @@ class SpatiotemporalZone(Zone):
                 whitener = inverse_cholesky(covariance[np.ix_(other, other)]).astype(self.dtype)
                 keep_sources_visible(group, pixels, product(own[..., other], whitener.T))
         return noise
+
+    def _own_covariance(self, curves: Array, weights: Array) -> Array:
+        """What the user's model, which works in frames, makes of light curves (pixel, mode)."""
+        covariance = covariance_from(self.settings.model, curves @ self._into_frames, weights)
+        return self._into_frames @ covariance @ self._into_frames.T
 
     def with_planet(self, position: Array, contrast: float) -> Self:
         zone, added = copy(self), list[Array]()
@@ -201,7 +215,8 @@ class SpatiotemporalZone(Zone):
         # The mean, if it counts, is a mode of its own, so that it can be scaled.
         lasting = self.data.keeps_mean and not len(self.data.references)
         known = np.column_stack([ignored, gain]) if lasting else ignored
-        slow = self._slow_modes()
+        # A user's model is promised whole light curves.
+        slow = self._slow_modes() if self.own_model is None else None
         if slow is None or frames <= known.shape[1] + slow.shape[1] + _NUISANCE_MODES:
             return gain * np.linalg.qr(known, mode="complete")[0][:, ignored.shape[1] :]
         known, slow = np.linalg.qr(known)[0], gain * slow

@@ -1,5 +1,6 @@
 """The light curves that the covariance in time is learnt from."""
 
+from collections.abc import Callable
 from copy import copy
 from typing import Self
 
@@ -48,12 +49,27 @@ class Teachers:
         self._floor = _floor(self._of_all) * (0.1 if few else _LAYERED_FLOOR / _FLOOR if layered else 1)
         self._measure_excess()
 
-    def covariance(self, masks: tuple[Array, Array] | None, flexibility: float = 1.0) -> Array:
+    def covariance(
+        self,
+        masks: tuple[Array, Array] | None,
+        flexibility: float = 1.0,
+        learn: Callable[[Array, Array], Array] | None = None,
+    ) -> Array:
         """The prior covariance (mode, mode) of the systematics, with its floor.
 
         It is learnt from the masks (y, x) of the references and of the twins among them, or from all pixels.
         """
-        covariance = self._of_all.copy() if masks is None else self._of_some(*masks)
+        if learn is not None:
+            weights = np.ones(len(self.pixels))
+            if masks is not None:
+                references, twins = (mask[self.pixels.ys, self.pixels.xs] for mask in masks)
+                weights = references + twins * (0.0 if self.few else _TWIN_WEIGHT)
+            curves = self._curves[weights > 0]
+            covariance = learn(
+                curves.reshape(-1, curves.shape[2]), weights[weights > 0].repeat(curves.shape[1])
+            )
+        else:
+            covariance = self._of_all.copy() if masks is None else self._of_some(*masks)
         covariance.flat[:: len(covariance) + 1] += self._floor / flexibility
         return covariance
 

@@ -6,12 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.lapack import leading_eigenvectors
 from .._base.types import Array
 from ..templates.forward import spline_coefficients
 from ..templates.weights import frame_levels
 from .linear_algebra import middle
 from .marginal import Noise, with_flat_prior
+from .models import covariance_from
 from .zone import Zone, keep_sources_visible, orthonormal, trends
 
 _RANK_TOLERANCE = 1e-12  # weaker components are rounding
@@ -42,6 +44,11 @@ class TemporalZone(Zone):
             self.layers = self.layers.taught(curves[:, self.pixels.index[sample.ys, sample.xs]], sample)
         self.light_curves = self._into_layers(curves)
         self._few = exposures > frames and self._is_few(exposures)
+        if self._few and self.own_model is not None:
+            raise InputError(
+                f"With so few frames the temporal model uses no covariance, and would ignore "
+                f"{self.own_model.name}. Derive it from NoiseModel."
+            )
         self._weights, self._frame_sigma = None, np.ones(exposures)
         if exposures == frames and (variance := self.variances()) is not None:
             self._weights = np.ascontiguousarray(1 / variance.T, self.dtype)
@@ -86,7 +93,12 @@ class TemporalZone(Zone):
             curves = self._levelled(layers, chosen)
             basis = np.linalg.svd(curves[:, len(self.channel.frames) :], full_matrices=False)[0][:, :count]
             return np.linalg.qr(curves.T @ basis)[0]
-        if np.count_nonzero(chosen) * len(layers) < len(self._frame_sigma):
+        if self.own_model is not None:
+            curves = self._levelled(layers, chosen)
+            values, vectors = self._leading(
+                covariance_from(self.own_model, curves, np.ones(len(curves))), count
+            )
+        elif np.count_nonzero(chosen) * len(layers) < len(self._frame_sigma):
             # With fewer references than frames the other Gram matrix is the small one.
             curves = self._levelled(layers, chosen)
             values, vectors = self._leading(curves @ curves.T, count)

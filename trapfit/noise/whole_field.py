@@ -44,6 +44,8 @@ class _Cells:
     @classmethod
     def of(cls, zone: Zone, tiles: Sequence[Array], track: Track) -> "_Cells | None":
         """For tiles of whole-pixel offsets (n, 2) from the star; None if none has a noise model."""
+        if zone.settings.template is not None:
+            raise InputError("A disk is fitted with the plain PSF. Leave out template=, or disk=.")
         still, center, noises = copy(zone), zone.channel.centers.mean(axis=0), []
         still.track = Track(zone.track.channel, np.zeros((1, 1)), center[None], np.ones((1, 1)))
         mask, (height, width) = np.zeros_like(zone.available), zone.separation.shape

@@ -17,7 +17,7 @@ from ..templates.exposures import Exposures
 from ..templates.forward import Track, middle_of, psf_at, spline_coefficients, throughput
 from ..templates.layers import Layers
 from ..templates.pixels import Pixels, choose, take
-from ..templates.template import Template
+from ..templates.stamps import Stamps
 from ..templates.weights import with_speckle_floor
 from .levels import FEW_MODES, pixel_precision
 from .marginal import GroupNoise, Noise
@@ -73,6 +73,7 @@ class Zone(ABC):
         even: bool = False,
     ) -> None:
         self.even = even
+        self.own_model = None if isinstance(settings.model, str) else settings.model
         self.exposures, self.settings, self.span_px, self.threads = exposures, settings, span_px, threads
         self.data = lead_of(exposures)
         # What is kept of a fit needs only the stamps, and must not hold on to a copy of the frames.
@@ -219,7 +220,7 @@ class Zone(ABC):
         psfs = filter_images(middle_of(self._psfs_at(position), int(reach) + len(taps) // 2), taps)
         near = self.track.footprint(self._at_every_wavelength(position[None]), reach + 1)
         pixels = Pixels.of(near & self.available)
-        planet = Template(self.track, spline_coefficients(psfs, self.dtype, reach), pixels, self.layers)
+        planet = Stamps(self.track, spline_coefficients(psfs, self.dtype, reach), pixels, self.layers)
         return pixels, planet.stamps(position) * float(
             contrast * throughput(self.channel, math.hypot(*position))
         )

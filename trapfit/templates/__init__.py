@@ -1,1 +1,5 @@
-"""The forward model, the noise models and the numba core."""
+"""How a source looks in each frame. Subclass `Template` to search for something other than a steady point."""
+
+from .template import Template
+
+__all__ = ["Template"]

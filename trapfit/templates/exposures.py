@@ -12,6 +12,7 @@ from . import outliers, reference_frames
 from .gaps import remove_mean, stand_in
 from .light import Light
 from .pixels import Pixels, take
+from .template import Template, with_template
 from .weights import frame_levels
 
 # With more of its light curve predicted than this, a pixel would only repeat its neighbours.
@@ -88,7 +89,7 @@ class Exposures:
         return self.curves(Pixels.of(self.usable & halo)).sum(axis=1)
 
 
-def clean(channel: Channel, alone: bool = True) -> Exposures:
+def clean(channel: Channel, alone: bool = True, template: Template | None = None) -> Exposures:
     """Clean a channel, whose arrays change in place. It is `alone` unless there are other wavelengths."""
     if channel.variance is not None:
         channel.frames[_uselessly_noisy(channel.variance, np.isnan(channel.frames))] = np.nan
@@ -128,6 +129,7 @@ def clean(channel: Channel, alone: bool = True) -> Exposures:
     if variance is not None:
         variance = variance / np.float32(unit) / np.float32(unit)
         variance[missing] = np.inf
+    channel = with_template(channel, template)
     peak = float(channel.psf.max())
     curve = np.array([(0.0, 1.0)]) if channel.throughput is None else channel.throughput
     channel = replace(

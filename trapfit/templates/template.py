@@ -1,76 +1,109 @@
-"""The template ``s``: a planet of unit contrast and some spectrum, as the fitted data hold it."""
+"""The public `Template`, and how one enters the forward model."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._base.errors import InputError
 from .._base.types import Array
-from .forward import Track
-from .layers import Layers
-from .pixels import Pixels
+from .._observation.channel import Channel
 
 
-@dataclass(frozen=True, eq=False)
 class Template:
-    """A planet on a track, in the layers of some pixels. What it loses to its own other channels is in them.
+    """How a source of unit contrast looks in each frame. This one is a steady point.
+
+    Subclass it, override `images`, and give an instance as ``template=``. trapfit moves the images along
+    the source's track, and applies the coronagraph's throughput and the smear within an exposure.
 
     Attributes
     ----------
-    splines : (channel, 1 or frame, n, n) array
-        The PSFs, whose type sets the precision.
-    spectrum : (channel,) array or None
-        Flat by default.
+    name : str
+        What results show and save in its place. By default that of the class.
     """
 
-    track: Track
-    splines: Array
-    pixels: Pixels
-    layers: Layers
-    spectrum: Array | None = None
+    name = "point"
 
-    def with_spectrum(self, spectrum: Array) -> Self:
-        """The same for another spectrum."""
-        return replace(self, spectrum=spectrum)
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__)
 
-    def channel_stamps(self, positions: Array) -> Array:
-        """Planets at positions (n, 2) in each channel alone, (channel, n, node, pixel)."""
-        shape = len(self.splines), len(positions), len(self.track.centers), len(self.pixels)
-        stamps = np.zeros(shape, self.splines.dtype)
-        for track, spline, out in zip(self._tracks, self.splines, stamps, strict=True):
-            track.render(spline, self.pixels, positions, out)
-        return stamps
+    def images(self, psf: Array, angles_deg: Array, wavelength_um: float | None) -> ArrayLike:
+        """The source in each frame of one channel.
 
-    def stamps_of_each(self, positions: Array) -> Array:
-        """The stamps (n, layer, node, pixel) of planets at positions (n, 2)."""
-        stamps = self.channel_stamps(positions)
-        if self.spectrum is not None:
-            stamps *= self.spectrum.astype(stamps.dtype)[:, None, None, None]
-        layers = self.layers.mixed(stamps.reshape(len(stamps), -1, len(self.pixels)), self.pixels)
-        return layers.reshape(-1, *stamps.shape[1:]).swapaxes(0, 1)
+        Parameters
+        ----------
+        psf : (frame, n, n) array
+            A point of unit contrast on the middle pixel, in counts. The frames are those in use.
+        angles_deg : (frame,) array
+            A direction on the sky at the azimuth ``phi``, from +x towards +y, lies at ``phi - angle`` here.
+        wavelength_um : float or None
 
-    def stamps(self, position: Array) -> Array:
-        """The planet at each node, (layer, node, pixel)."""
-        return self.stamps_of_each(np.reshape(position, (1, 2)))[0]
+        Returns
+        -------
+        (frame, m, m) array
+            With ``m`` odd, and the source's position on the middle pixel. The contrast multiplies it.
+        """
+        return psf
 
-    def correlate_channels(self, scores: Array, positions: Array) -> Array:
-        """`correlate` for a planet in each channel alone, (channel, position, 3)."""
-        return self.correlate_unmixed(self.layers.unmixed(scores, self.pixels), positions)
 
-    def correlate_unmixed(self, by_channel: Array, positions: Array) -> Array:
-        """The same for scores that have been through `Layers.unmixed`."""
-        return np.array(
-            [
-                track.correlate(spline, self.pixels, own.astype(spline.dtype, copy=False), positions)
-                for track, spline, own in zip(self._tracks, self.splines, by_channel, strict=True)
-            ]
+def checked_template(template: Any) -> Template | None:
+    """The user's own template, or None for a steady point."""
+    if isinstance(template, str):
+        raise InputError(
+            f"The template {template!r} is only a name: results do not save its code. Give the object as "
+            "template=, from Python. Spectra go in templates=."
         )
+    if template is not None and not isinstance(template, Template):
+        raise InputError(f"The template is {template!r}. Give an instance of trapfit.templates.Template.")
+    return None if type(template) is Template else template
 
-    def correlate(self, scores: Array, positions: Array) -> Array:
-        """``sum(stamps * scores)`` and its radial and tangential slopes, (position, 3)."""
-        each = self.correlate_channels(scores, positions)
-        return each.sum(axis=0) if self.spectrum is None else np.tensordot(self.spectrum, each, 1)
 
-    @property
-    def _tracks(self) -> list[Track]:
-        return [self.track.in_channel(channel) for channel in self.layers.channels]
+def with_template(channel: Channel, template: Template | None) -> Channel:
+    """The channel in which a source looks as the template says."""
+    if template is None:
+        return channel
+    psf, brightness = _factored(_images(template, channel, channel.psf))
+    grid = channel.psf_grid
+    if grid is not None:
+        nodes = [_factored(_images(template, channel, node)) for node in grid[1]]
+        if any(len(image) > 1 or not np.allclose(own, brightness) for image, own in nodes):
+            raise InputError(
+                f"The template {template.name} changes its shape from frame to frame, which a grid of PSFs "
+                "cannot follow. Give one PSF."
+            )
+        grid = grid[0], np.concatenate([image for image, _ in nodes])
+    errors = _padded(channel.psf_errors, psf.shape[-1])
+    amplitudes = channel.amplitudes * brightness
+    return replace(channel, psf=psf, psf_grid=grid, psf_errors=errors, amplitudes=amplitudes)
+
+
+def _images(template: Template, channel: Channel, psf: Array) -> Array:
+    """The template's images, checked, and no smaller than the PSF."""
+    frames = len(channel.angles_deg)
+    given = np.array(np.broadcast_to(psf, (frames, *psf.shape[-2:])), float)
+    images = np.asarray(template.images(given, channel.angles_deg.copy(), channel.wavelength_um), float)
+    side = max(images.shape[-1:], default=0)
+    if images.shape != (frames, side, side) or side % 2 == 0:
+        fault = f"have the shape {images.shape}. Return an odd square for each frame, such as {given.shape}"
+    elif not np.isfinite(images).all():
+        fault = "hold NaN or infinity. Return finite numbers"
+    elif images.sum(axis=(1, 2)).min() < 0 or images.sum() <= 0:
+        fault = "have negative flux, or none. Return a flux that is never negative, and sometimes positive"
+    else:
+        return _padded(images, psf.shape[-1])
+    raise InputError(f"The images of the template {template.name} {fault}.")
+
+
+def _factored(images: Array) -> tuple[Array, Array]:
+    """Images (1 or frame, n, n) and their brightness (frame,). One image for all frames is far quicker."""
+    mean = images.mean(axis=0)
+    brightness = np.tensordot(images, mean) / np.vdot(mean, mean)
+    if np.allclose(images, brightness[:, None, None] * mean, rtol=0, atol=1e-6 * mean.max()):
+        return mean[None], brightness
+    return images, np.ones(len(images))
+
+
+def _padded(squares: Array, side: int) -> Array:
+    margin = max(side - squares.shape[-1], 0) // 2
+    return np.pad(squares, [(0, 0), (margin, margin), (margin, margin)])
