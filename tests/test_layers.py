@@ -24,9 +24,10 @@ LAYERS = """
     _simulation
     templates
     noise
+    inference
     _results
     _search
-    _inference
+    _fitting
     _disks
     _validation _epochs
     _pipeline

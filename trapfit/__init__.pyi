@@ -1,4 +1,5 @@
 # The one list of public names. A public subpackage is listed as `from . import name as name`.
+from . import inference as inference
 from . import noise as noise
 from . import templates as templates
 from ._base.errors import InputError as InputError
@@ -8,16 +9,15 @@ from ._base.settings import Uncertainties as Uncertainties
 from ._disks.disk_models import DiskModel as DiskModel
 from ._epochs.combine import epochs as epochs
 from ._epochs.epoch_result import Epochs as Epochs
-from ._inference.characterize import characterize as characterize
-from ._inference.characterize import characterize_all as characterize_all
-from ._inference.characterize import likelihood as likelihood
+from ._fitting.characterize import characterize as characterize
+from ._fitting.characterize import characterize_all as characterize_all
+from ._fitting.characterize import likelihood as likelihood
 from ._observation.observation import Observation as Observation
 from ._observation.spots import measure_satellite_spots as measure_satellite_spots
 from ._pipeline.loading import load as load
 from ._pipeline.whole_run import run as run
 from ._results.disk import Disk as Disk
 from ._results.fit import Fit as Fit
-from ._results.flags import Flag as Flag
 from ._results.run import Run as Run
 from ._results.search import Candidate as Candidate
 from ._results.search import Search as Search
@@ -30,4 +30,5 @@ from ._survey.conduct import survey as survey
 from ._validation.explain import explain as explain
 from ._validation.validate import validate as validate
 from ._version import __version__ as __version__
-from .noise.calibrated import Likelihood as Likelihood
+from .inference.checks import Flag as Flag
+from .inference.local import Likelihood as Likelihood

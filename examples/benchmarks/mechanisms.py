@@ -51,7 +51,7 @@ FOR_DEPTH = {
 FOR_CALIBRATION = {
     "nothing": {},
     "response": {"_search.mapping.measure_response": lambda *_: np.ones_like},
-    "scales of position": {"noise.calibrated._STRETCH_LIMITS": (1, 1)},
+    "scales of position": {"inference.local._STRETCH_LIMITS": (1, 1)},
 }
 FOR_TAILS = {
     "nothing": {},

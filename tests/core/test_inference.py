@@ -1,6 +1,5 @@
 import pickle
 from dataclasses import replace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,12 +9,10 @@ from skies import OUTER, empty, pulls, with_planets
 
 import trapfit
 from trapfit import InputError
-from trapfit._inference import samplers
-from trapfit._inference.neighbourhood import Neighbourhood
-from trapfit._inference.posterior import Posterior, Quadrature
-from trapfit._inference.priors import HalfCauchy, Prior
-from trapfit._inference.targets import locate
-from trapfit._inference.verdict import flags_from, judge
+from trapfit._fitting.neighbourhood import Neighbourhood
+from trapfit._fitting.targets import locate
+from trapfit.inference import Posterior, judge, samplers
+from trapfit.inference.checks import flags_from
 
 PLACE = (-11.3, 8.4)
 
@@ -69,9 +66,10 @@ def test_the_evidence_equals_a_sum_over_a_grid(case, fit, likelihood):
     ln_prior = stats.halfcauchy(scale=scale).logpdf(grid[..., 2]) - np.log(np.isfinite(case[1].snr).sum())
     ln_cell = sum(np.log(axis[1] - axis[0]) for axis in axes)
     direct = special.logsumexp(likelihood(grid) - likelihood.ln_no_planet + ln_prior) + ln_cell
-    assert fit.ln_bayes_factor_err < 0.2
-    assert fit.ln_bayes_factor == pytest.approx(direct, abs=3 * fit.ln_bayes_factor_err)
-    assert fit.calibration["ln_bayes_factor_quadrature"] == pytest.approx(direct, abs=0.02)
+    assert fit.ln_bayes_factor_err < 0.01
+    assert fit.ln_bayes_factor == pytest.approx(direct, abs=0.02)
+    nested = fit.chains["dynesty"].diagnostics
+    assert nested["ln_z"] == pytest.approx(direct, abs=3 * nested["ln_z_err"])
 
 
 def test_the_likelihood_is_a_plain_callable(likelihood):
@@ -79,11 +77,29 @@ def test_the_likelihood_is_a_plain_callable(likelihood):
     x, y, contrast = likelihood.best
     assert again(likelihood.best) == likelihood(likelihood.best) > likelihood((x + 0.05, y, contrast))
     assert likelihood((x + 1, y, 0)) == pytest.approx(likelihood.ln_no_planet)
-    assert (
-        likelihood((x + 30, y, contrast)) == likelihood((x, y, -1)) == likelihood((np.nan, y, 1)) == -np.inf
-    )
+    assert likelihood((x, y, -1)) == likelihood((np.nan, y, 1)) == -np.inf
     with pytest.raises(InputError, match="3 numbers"):
         likelihood((x, y))
+
+
+def test_the_likelihoods_parameters_have_names(likelihood):
+    assert likelihood.names == ("x", "y", "contrast")
+    x, y, contrast = likelihood.best + np.array([0.1, -0.2, 0])
+    expected = likelihood.ln_ratio((x, y, contrast))
+    assert likelihood.ln_ratio(contrast=contrast, y=y, x=x) == likelihood.ln_ratio(x, y=y) == expected
+    assert likelihood.ln_ratio(x=[[x], [x]], y=[y, y, y]).tolist() == [[expected] * 3] * 2
+    with pytest.raises(InputError, match="x, y, contrast"):
+        likelihood(flux=1)
+
+
+def test_beyond_its_bounds_the_likelihood_is_the_fields(case, likelihood):
+    field, (_, y, contrast) = case[1].likelihood, likelihood.best
+    far = np.array([(5.0, 12.0, contrast), (-14.0, -3.0, contrast / 10), (300.0, 0.0, contrast)])
+    np.testing.assert_allclose(likelihood.ln_ratio(far), field.ln_ratio(*far.T), atol=1e-9)
+    assert likelihood.ln_ratio(far[0]) < -10
+    # Two noise models meet at the edge, and they differ by less than the noise.
+    inside, outside = likelihood.ln_ratio(likelihood.bounds[0, 1] + np.array([-1e-6, 1e-6]), y, contrast / 12)
+    assert inside == pytest.approx(outside, abs=1)
 
 
 def test_the_likelihoods_kernel_equals_the_dense_form(likelihood):
@@ -97,7 +113,12 @@ def test_the_likelihoods_kernel_equals_the_dense_form(likelihood):
     contrasts = narrowed * np.sqrt(table.information(positions) / table.information(warped))
     chi2 = 2 * (likelihood._peak - table.ln_ratio(warped, contrasts) / likelihood._scale**2)
     freedom = likelihood.degrees_of_freedom
-    dense = -likelihood._power * np.log((freedom + chi2) / (freedom + 2 * likelihood._peak))
+    dense = (
+        -likelihood._lowering
+        * (freedom + 3)
+        / 2
+        * np.log((freedom + chi2) / (freedom + 2 * likelihood._peak))
+    )
     np.testing.assert_allclose(likelihood.ln_ratio(points), dense, rtol=1e-9)
 
 
@@ -169,33 +190,49 @@ def test_a_short_chain_says_so(case, monkeypatch):
 def test_proposals_fill_dynestys_ellipsoid_evenly(dimensions):
     rng = np.random.default_rng(dimensions)
     mixing = 0.03 * rng.normal(size=(dimensions, dimensions))
-    bound = Ellipsoid(ndim=dimensions, ctr=rng.random(dimensions), cov=mixing @ mixing.T)
-    points = np.concatenate([samplers._proposals(bound, dimensions, rng) for _ in range(20)])
+    bound = Ellipsoid(ndim=dimensions, ctr=rng.uniform(0.4, 0.6, dimensions), cov=mixing @ mixing.T)
+    points = np.concatenate([samplers._proposals(bound, dimensions, rng) for _ in range(5)])
     in_ball = np.linalg.solve(mixing, (points - bound.ctr).T)
     assert stats.kstest(np.linalg.norm(in_ball, axis=0) ** dimensions, "uniform").pvalue > 1e-3
     np.testing.assert_allclose(np.cov(in_ball) * (dimensions + 2), np.eye(dimensions), atol=0.1)
 
 
-def test_quick_sums_give_dynestys_own_result_and_leave_dynesty_alone(likelihood, monkeypatch):
-    prior = Prior(stats.multivariate_normal(PLACE, 4), (HalfCauchy(likelihood.best[2]),))
-    posterior, scipys = Posterior.of(likelihood, prior), Mock(wraps=special.logsumexp)
-    monkeypatch.setattr("dynesty.utils.logsumexp", scipys)
-    ours = samplers.run_dynesty(posterior, np.random.default_rng(0))
-    assert scipys.call_count < 10
-    monkeypatch.setattr(samplers, "_with_quick_sums", lambda function: function)
-    plain = samplers.run_dynesty(posterior, np.random.default_rng(0))
-    assert scipys.call_count > 100
-    np.testing.assert_array_equal(ours.samples, plain.samples)
-    assert ours.diagnostics == pytest.approx(plain.diagnostics)
+def gaussian_posterior(dimensions, bounded=False):
+    """Narrow and correlated, cut in half by a prior, and far from the first guess. Its ln Z is 7."""
+    rng = np.random.default_rng(dimensions)
+    mixing = 0.1 * (np.eye(dimensions) + 0.4 * rng.normal(size=(dimensions, dimensions)))
+    truth = stats.multivariate_normal(np.zeros(dimensions), mixing @ mixing.T)
+
+    def ln_density(points):
+        return np.where(points[:, 0] > 0, 7 + np.log(2) + truth.logpdf(points), -np.inf)
+
+    names = [f"p{i}" for i in range(dimensions)]
+    bounds = np.array([(0, np.inf)] + [(-np.inf, np.inf)] * (dimensions - 1)) if bounded else None
+    return Posterior.around(
+        names, ln_density, np.full(dimensions, 0.2), 0.04 * np.eye(dimensions), bounds
+    ), truth
 
 
-def test_a_sampler_of_the_wrong_distribution_is_caught(likelihood):
-    prior = Prior(stats.multivariate_normal(PLACE, 4), (HalfCauchy(likelihood.best[2]),))
-    quadrature = Quadrature.of(Posterior.of(likelihood, prior))
-    draws = samplers.run_emcee(quadrature, np.random.default_rng(0))
-    assert samplers.disagreement({"emcee": draws}, quadrature) < 1
-    shifted = replace(draws, samples=draws.samples + draws.samples.std(axis=0) * (1, 0, 0))
-    assert samplers.disagreement({"emcee": shifted}, quadrature) > 1
+@pytest.mark.parametrize(("dimensions", "bounded"), [(1, False), (3, True), (6, False)])
+def test_quadrature_and_both_samplers_give_a_known_integral(dimensions, bounded):
+    posterior, truth = gaussian_posterior(dimensions, bounded)
+    assert posterior.ln_z == pytest.approx(7, abs=0.03)
+    drawn = samplers.run_samplers(posterior, "both", np.random.default_rng(0))
+    nested = drawn["dynesty"].diagnostics
+    assert nested["ln_z"] == pytest.approx(7, abs=3 * nested["ln_z_err"])
+    for each in drawn.values():
+        np.testing.assert_allclose(np.square(each.values).mean(axis=0), truth.cov.diagonal(), rtol=0.15)
+    assert samplers.unconverged(drawn, posterior) <= 1
+
+
+def test_a_sampler_of_the_wrong_distribution_is_caught():
+    posterior = gaussian_posterior(3)[0]
+    drawn = samplers.run_dynesty(posterior, np.random.default_rng(0))
+    assert samplers.unconverged({"dynesty": drawn}, posterior) < 1
+    shifted = replace(drawn, values=drawn.values + drawn.values.std(axis=0) * (1, 0, 0))
+    assert samplers.unconverged({"dynesty": shifted}, posterior) > 1
+    too_high = replace(drawn, diagnostics=drawn.diagnostics | {"ln_z": 7.5})
+    assert samplers.unconverged({"dynesty": too_high}, posterior) > 1
 
 
 def test_the_verdict_follows_the_rule(fit):

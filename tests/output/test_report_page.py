@@ -9,7 +9,6 @@ import pytest
 from handmade import MARKUP, make_fit, make_run, make_search
 
 from trapfit import Flag, InputError, Run
-from trapfit._results.flags import CHECKS, QUESTIONS
 
 FOREIGN_TAGS = {"script", "link", "iframe", "a", "object"}
 
@@ -136,10 +135,6 @@ def test_no_key_is_shown_but_the_names_of_flags(tmp_path):
     cells = cells_of(fit, tmp_path)
     assert {cell for cell in cells if "_" in cell} == {flag.name for flag in fit.flags}
     assert {"noise model", "automatic", "(1, 2)"} <= set(cells) and not {"True", "False", "None"} & set(cells)
-
-
-def test_every_check_has_its_question():
-    assert CHECKS.keys() <= QUESTIONS.keys()
 
 
 def test_hundreds_of_candidates_get_a_sortable_table_and_few_sentences(run, tmp_path):

@@ -13,16 +13,16 @@ from .._base.errors import TrapfitWarning
 from .._base.settings import Uncertainties
 from .._base.threads import single_threaded_blas
 from .._base.types import Array
-from .._inference.joint_fit import FitOptions
-from .._inference.priors import HalfCauchy
-from .._inference.samplers import disagreement, run_dynesty, run_emcee
-from .._inference.shape_posterior import ln_student
-from .._inference.verdict import flag_of, judge_disk
+from .._fitting.joint_fit import FitOptions
 from .._results.disk import Disk
 from .._results.fit import Chain
 from .._results.search import Search
 from .._search.dataset import Dataset
 from .._search.detect import searches
+from ..inference.checks import flag_of
+from ..inference.extended_source import ln_strength_density
+from ..inference.samplers import run_emcee, run_samplers, unconverged
+from ..inference.verdict import judge
 from ..templates.forward import radii
 from .disk_data import sky_half
 from .disk_models import DiskModel, Ring, shapes_of
@@ -60,21 +60,20 @@ def _fit(
     shapes = shapes_of(
         disk, sky_half(dataset), (smallest, layout.outer_px + fwhm), fwhm, observation._stand_in is not None
     )
-    rng, *streams = np.random.default_rng(options.seed).spawn(3)
+    rng, for_samplers = np.random.default_rng(options.seed).spawn(2)
     scene = Scene.of(dataset, whole, shapes, rng)
     trial, nulls = scene.trial, DiskNulls.of(dataset, scene.trial, rng)
     wide = nulls.scale * nulls.widening
-    table, summed, inexact = tabulated(trial, wide, nulls.freedom, fwhm, rng)
+    table, summed, limits, inexact = tabulated(trial, wide, nulls.freedom, fwhm, rng)
 
-    draws, chains = {}, {}
+    chains = {}
     # A peak of the noise has a wide, ragged posterior, which would take minutes to sample and tell nothing.
-    is_noise = summed.ln_z < 0
-    if is_noise or options.sampler != "dynesty":
-        draws["emcee"] = run_emcee(summed, streams[0], options.progress, _GLANCE_STEPS if is_noise else None)
-    if not is_noise and options.sampler != "emcee":
-        draws["dynesty"] = run_dynesty(summed.posterior, streams[1], options.progress)
+    if summed.ln_z < 0:
+        draws = {"emcee": run_emcee(summed, for_samplers, options.progress, _GLANCE_STEPS)}
+    else:
+        draws = run_samplers(summed, options.sampler, for_samplers, options.progress)
     for name, each in reversed(draws.items()):
-        points = summed.posterior.points(each.samples)
+        points = each.values
         points, brightness = points[:, :-1], points[:, -1] * wide * table.sigma(points[:, :-1])
         brightness *= (brightness / np.median(brightness)) ** (nulls.excess - 1)
         samples = shapes.quantities(points) | {"brightness": brightness}
@@ -87,21 +86,20 @@ def _fit(
             statistical=statistical,
             total=total,
             walkers=each.walkers,
-            converged=each.strain <= 1,
+            converged=each.unconverged <= 1,
             diagnostics=each.diagnostics,
         )
 
-    nested = draws["dynesty"].diagnostics if "dynesty" in draws else {}
-    ln_b, error = nested.get("ln_z", summed.ln_z), nested.get("ln_z_err", summed.ln_z_err)
+    ln_b, error = summed.ln_z, summed.ln_z_err
     # What the model misses of a disk is no noise, and takes nothing from the evidence.
     noise = nulls.excess * (nulls.scale if trial.z > _CLEAR_SNR * wide * nulls.excess else wide)
     if noise != wide:
-        ln_b += table.posterior(summed.posterior.limits, noise, nulls.freedom, trial).ln_z - summed.ln_z
+        ln_b += table.posterior(limits, noise, nulls.freedom, trial).ln_z - summed.ln_z
     if ln_b < _CLEAR_LN_B and shapes.dimensions:
         # A weak peak is one of many, and the posterior around it is only a part of the integral.
         ln_b = max(ln_b, _over_prior(trial, nulls, fwhm, rng))
     unsettled = scene.moved / (_STILL_MOVING_SIGMA * wide + 0.01 * trial.z)
-    strains = [inexact, unsettled, disagreement(draws, summed), *(each.strain for each in draws.values())]
+    strains = [inexact, unsettled, unconverged(draws, summed)]
     alone = observation.n_channels == 1 and not observation.n_references
     flags = (
         flag_of("poor_fit", nulls.misfit_sigma),
@@ -109,7 +107,7 @@ def _fit(
         flag_of("at_limit", float(shapes.at_limit(points).mean())),
         flag_of("unsettled", max(strains)),
     )
-    verdict, reason = judge_disk(ln_b, flags, nulls.widening)
+    verdict, reason = judge(ln_b, None, flags, "disk of this kind")
     if verdict != "rejected" and any(flag.raised for flag in flags):
         warnings.warn(f"The disk is {verdict}. {reason}", TrapfitWarning, stacklevel=5)
     result = Disk(
@@ -174,8 +172,8 @@ def _over_prior(trial: Trial, nulls: DiskNulls, fwhm_px: float, rng: np.random.G
         np.linspace(snr.min(), snr.max(), 60)[:, None],
         np.arange(step / 2, snr.max() + 20, step),
     )
-    ratios = ln_student(grid, strengths, np.maximum(grid, 0), nulls.freedom, 1)
-    each = logsumexp(ratios + HalfCauchy(1.0).logpdf(strengths), axis=1, b=step)
+    ratios = ln_strength_density(grid, strengths, np.maximum(grid, 0), nulls.freedom, 1)
+    each = logsumexp(ratios, axis=1, b=step)
     return float(logsumexp(np.interp(snr, grid[:, 0], each))) - math.log(len(snr))
 
 

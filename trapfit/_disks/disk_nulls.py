@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from .._base.types import Array
-from .._inference.verdict import flag_of
 from .._search.dataset import Dataset
+from ..inference.checks import flag_of
 from .disk_data import DiskData, dot
 from .settling import Trial
 from .turning import turned

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._base.types import Array
-from .._inference.posterior import Quadrature
-from .._inference.shape_posterior import ShapePosterior
+from ..inference.extended_source import shape_posterior
+from ..inference.posterior import Posterior
 from .disk_data import dot
 from .settling import Trial
 
@@ -69,13 +69,12 @@ class DiskTable:
             np.maximum(np.vecdot(terms @ self.gram, terms), 1e-300)
         )
 
-    def posterior(
-        self, limits: Array, scale: float, freedom: float, start: Trial
-    ) -> Quadrature[ShapePosterior]:
+    def posterior(self, limits: Array, scale: float, freedom: float, start: Trial) -> Posterior:
         """With formal errors times `scale`, and shapes within `limits` (2, dimension)."""
         covariance = np.linalg.inv(start.precision(scale))
-        return ShapePosterior.summed(
-            lambda points: self.z(points) / scale, limits, freedom, start.point, covariance
+        names = [f"shape_{number}" for number in range(len(covariance))]
+        return shape_posterior(
+            names, lambda points: self.z(points) / scale, limits, freedom, start.point, covariance
         )
 
 
@@ -94,8 +93,8 @@ def _factors(dimensions: int) -> Array:
 
 def tabulated(
     trial: Trial, scale: float, freedom: float, fwhm_px: float, rng: np.random.Generator
-) -> tuple[DiskTable, Quadrature[ShapePosterior], float]:
-    """The table, the posterior under it, and its error over the tolerance, as the model itself shows."""
+) -> tuple[DiskTable, Posterior, Array, float]:
+    """The table, the posterior under it and its limits, and the table's error over the tolerance."""
     # An angle's prior is one period about the best.
     limits = np.where(
         np.isfinite(trial.shapes.bounds), trial.shapes.bounds, np.add.outer((-0.5, 0.5), trial.point)
@@ -109,13 +108,13 @@ def tabulated(
         outside = ((points < limits[0]) | (points > limits[1])).any(axis=1)
         table = DiskTable.of(trial, points[np.argsort(outside, kind="stable")[:count]].clip(*limits), fwhm_px)
         summed = table.posterior(limits, scale, freedom, trial)
-        points = summed.posterior.points(rng.choice(summed.points, 10 * count, p=summed.weights))[:, :-1]
+        points = summed.draw(10 * count, rng)[:, :-1]
         strain = _error(trial, table, points[:_CHECKED], scale) / _TOLERANCE
         if strain <= 1 or summed.ln_z < 0:
             break
-        factor = summed.posterior.factor[:-1, :-1]
+        factor = summed.root[:-1, :-1]
         points = points + 0.3 * rng.standard_normal(points.shape) @ factor.T
-    return table, summed, strain
+    return table, summed, limits, strain
 
 
 def _error(trial: Trial, table: DiskTable, points: Array, scale: float) -> float:

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from .._base.types import Array
-from .._inference.samplers import Draws, run_dynesty, run_walkers
+from ..inference.posterior import Posterior
+from ..inference.samplers import Samples, run_dynesty, run_emcee
 from .kepler import DIMENSIONS
 from .orbit_search import OrbitSearch
 
 _WALKERS = 64
-# The integrand's top is flat and ragged, so the last live points hold it as well as many more steps would.
-_REMAINING_LN_Z, _MOST_CALLS = 0.7, 120_000
 _ORDER = (4, 5, 6, 0, 1, 2, 3)  # depth and mass set the acceleration, on which the rest depends
 _PAIRS = np.triu_indices(DIMENSIONS)
 _MIRROR = np.array([1, 1, 1, 1, -1, -1, 1])  # in the plane of the sky, which no position can see
@@ -26,16 +24,13 @@ class OrbitPosterior:
 
     Each of its numbers is linear in one parameter and quadratic in those before, so volumes keep one ratio.
 
-    Of an orbit and its mirror image, only that with ``side @ orbit > 0`` is kept, and counts twice. The unit
-    cube maps to a logistic distribution about the peak, and the integrand carries the ratio to the prior.
+    Of an orbit and its mirror image, only that with ``side @ orbit > 0`` is kept, and counts twice.
     """
 
     search: OrbitSearch
     track: Array
     side: Array
     shape: Array
-    middle = np.zeros(DIMENSIONS)
-    width = np.ones(DIMENSIONS)
 
     @cached_property
     def _shown(self) -> Array:
@@ -53,12 +48,6 @@ class OrbitPosterior:
         tracks, ln_prior = self.search.follow(orbits)
         inside = self.search.is_near(tracks, self.track, self._shown) & (orbits @ self.side > 0)
         return np.where(inside, ln_prior + self.search.maps.ln_ratio(tracks) + self._ln_volume, -np.inf)
-
-    def from_unit(self, cube: Array) -> Array:
-        return special.logit(cube)
-
-    def ln_integrand(self, parameters: Array) -> Array:
-        return self.ln_density(parameters) + np.log(2 + 2 * np.cosh(parameters)).sum(axis=1)
 
 
 def _terms(parameters: Array) -> Array:
@@ -85,13 +74,15 @@ def _straightened(orbits: Array, least: Array) -> tuple[Array, Array]:
 
 def sample_peak(
     search: OrbitSearch, track: Array, orbits: Array, sampler: str, rng: np.random.Generator, progress: bool
-) -> dict[str, tuple[Array, Draws]]:
+) -> dict[str, tuple[Array, Samples]]:
     """Each sampler's orbits and draws, from a rough posterior sample (n, 7) of the peak around a track."""
     side = np.zeros(DIMENSIONS)
     side[4:6] = np.linalg.eigh(orbits[:, 4:6].T @ orbits[:, 4:6])[1][:, -1]
     orbits = np.where((orbits @ side > 0)[:, None], orbits, orbits * _MIRROR)
     shape, parameters = _straightened(orbits, search.reach / 100)
     posterior = OrbitPosterior(search, track, side, shape)
+    names = tuple(f"orbit_{number}" for number in range(DIMENSIONS))
+    peak = Posterior(names, posterior.ln_density, np.zeros(DIMENSIONS), np.eye(DIMENSIONS))
     for_emcee, for_dynesty = rng.spawn(2)
     draws = {}
     if sampler != "dynesty":
@@ -99,7 +90,7 @@ def sample_peak(
         exact = parameters[:_WALKERS]
         start = exact + 0.02 * rng.standard_normal(exact.shape)
         start = np.where(np.isfinite(posterior.ln_density(start))[:, None], start, exact)
-        draws["emcee"] = run_walkers(posterior, start, for_emcee, progress)
+        draws["emcee"] = run_emcee(peak, for_emcee, progress, start=start)
     if sampler != "emcee":
-        draws["dynesty"] = run_dynesty(posterior, for_dynesty, progress, _REMAINING_LN_Z, _MOST_CALLS)
-    return {name: (posterior.orbits(each.samples), each) for name, each in draws.items()}
+        draws["dynesty"] = run_dynesty(peak, for_dynesty, progress)
+    return {name: (posterior.orbits(each.values), each) for name, each in draws.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._base.types import Array
-from .._inference.verdict import DETECTED_FALSE_ALARM, DETECTED_LN_B
+from ..inference.verdict import DETECTED_FALSE_ALARM, DETECTED_LN_B
 from .annealing import resampled
 from .field_stars import FieldStars
 from .motion import DECISIVE

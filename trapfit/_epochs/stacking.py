@@ -199,7 +199,7 @@ class Stacker:
             "ln_bound_over_background": ln_z - behind,
             "mjd": self.dates.mean(),
         }
-        verdict, flags, reason = judge_orbit(values, all(each.strain <= 1 for _, each in draws.values()))
+        verdict, flags, reason = judge_orbit(values, all(each.unconverged <= 1 for _, each in draws.values()))
         columns = {"ra_offset_mas": samples[:, 0], "dec_offset_mas": samples[:, 1]}
         columns |= elements(samples, self.dates.mean(), self.stars.star)
         for name in (
@@ -220,7 +220,7 @@ class Stacker:
             "nights": nights,
             "chains": chains or {"search": rough},  # (n, 7) orbits
             "diagnostics": {
-                name: each.diagnostics | {"strain": each.strain} for name, (_, each) in draws.items()
+                name: each.diagnostics | {"strain": each.unconverged} for name, (_, each) in draws.items()
             },
             "stamps": self._stamps(track, reach),  # (night, y, x) S/N around the best track
             "stamp_mas": reach,

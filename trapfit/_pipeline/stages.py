@@ -123,8 +123,8 @@ def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
 def _with_disk(plan: Plan, dataset: "Dataset", seed: int, kept: Path | None) -> Run:
     """The disk and its searches feed each other, so they are one step, made here and repeated on resuming."""
     from .._disks.disk_fit import fit_disk
-    from .._inference.budget import require_pixel_scale
-    from .._inference.characterize import fit_options
+    from .._fitting.budget import require_pixel_scale
+    from .._fitting.characterize import fit_options
 
     options = fit_options(seed, plan.progress, **plan.fit or {})
     require_pixel_scale(options.uncertainties, plan.obs.pixel_scale_mas)
@@ -139,7 +139,7 @@ def _fits(
     targets = plan.positions or search.candidates
     if plan.fit is None or not targets:
         return ()
-    from .._inference.characterize import fit_all, fit_options
+    from .._fitting.characterize import fit_all, fit_options
 
     key = key_of(seed, plan.fit, plan.positions, plan.disk, search._field.fingerprint)
     saved = Store(kept, f"fits-{key}", read_fit, write_fit)

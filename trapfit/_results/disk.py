@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from .._base.types import Array
+from ..inference.checks import Flag
 from . import summaries, tables
 from .fit import Chain
-from .flags import Flag
 from .frozen import record
 from .sky import median_and_error, quoted_sampler
 from .text import of_target

@@ -12,8 +12,8 @@ import numpy as np
 from .._base.files import PathLike
 from .._base.settings import Settings, Uncertainties
 from .._base.types import Array
+from ..inference.checks import Flag
 from . import exports, summaries, tables, writer
-from .flags import Flag
 from .frozen import freeze_fields, record
 from .pages import render_page
 from .run import Run

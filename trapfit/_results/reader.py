@@ -1,7 +1,6 @@
 """The one reader of result folders, in every format that a release has written."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,10 +59,7 @@ def _read_listed(folder: Path, manifest: dict[str, Any]) -> Run | Search | Fit:
 
 def read_search(folder: PathLike) -> Search:
     """The search in a folder's ``detection.fits``, with candidates that can be characterized."""
-    search = read_archive(Path(folder) / DETECTION, Search)
-    candidates = tuple(replace(source, _field=search._field) for source in search.candidates)
-    negative = tuple(replace(source, _field=search._field) for source in search.negative_sources)
-    return replace(search, candidates=candidates, negative_sources=negative)
+    return read_archive(Path(folder) / DETECTION, Search)
 
 
 def read_fit(folder: PathLike) -> Fit:

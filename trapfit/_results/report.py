@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..inference.checks import CHECKS, NOT_MADE, Flag
 from . import summaries
-from .flags import NOT_MADE, QUESTIONS, Flag
 from .pages import render_page
 from .text import Rows, three_digits
 
@@ -83,7 +83,7 @@ def report_files(run: Run, description: Mapping[str, Any]) -> dict[str, Any]:
 def _vetting_rows(result: Fit | Disk) -> Rows:
     rows: Rows = [("check", "outcome", "value", "limit", "what the value is", "flag")]
     for flag in sorted(result.flags, key=lambda flag: (not flag.blocking, not flag.raised, flag.made)):
-        question = QUESTIONS.get(flag.name, flag.name)
+        question = CHECKS[flag.name].question
         rows.append((question, *_outcome(flag), f"{flag.limit:.3g}", flag.description, flag.name))
     return rows
 

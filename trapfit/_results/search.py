@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
+
+from scipy import special
 
 from .._base.files import PathLike
 from .._base.settings import Settings
 from .._base.types import Array
+from ..inference.field import FieldLikelihood
 from . import summaries, tables, writer
-from .frozen import freeze_fields, record
+from .frozen import freeze, freeze_fields, record
 from .run import Run
 from .sky import position_angle
 from .text import counted, of_target
@@ -96,6 +100,8 @@ class Field:
     nulls: Mapping[str, Array]
     fingerprint: str
     disk: Array | None = None
+    # It is saved as the search's maps.
+    likelihood: FieldLikelihood | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return f"<Field: {counted(len(self.sources), 'source')} removed>"
@@ -189,6 +195,22 @@ class Search:
     _set_aside: SetAside | None = None
     _peak_counts: bool = False
     _n_references: int = 0
+
+    def __post_init__(self) -> None:
+        freeze_fields(self)
+        # A candidate carries what a fit needs of its search.
+        shared = replace(self._field, likelihood=self.likelihood)
+        vars(self)["_field"] = shared
+        for name in ("candidates", "negative_sources"):
+            vars(self)[name] = tuple(replace(source, _field=shared) for source in getattr(self, name))
+
+    @cached_property
+    def likelihood(self) -> FieldLikelihood:
+        """The calibrated likelihood of a planet anywhere in the field: see `FieldLikelihood.ln_ratio`."""
+        # The corrected limit is Student's t at the chance of five sigma, which gives its degrees of freedom.
+        limits = self._limits
+        freedom = special.stdtridf(special.ndtr(-5.0), -5 * limits["contrast_corrected"] / limits["contrast"])
+        return FieldLikelihood(self.snr, self.sigma, limits["separation_px"], freeze(freedom))
 
     @property
     def settings(self) -> Settings:

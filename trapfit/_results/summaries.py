@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.settings import Uncertainties
+from ..inference.checks import CHECKS, NOT_MADE
 from . import text
-from .flags import NOT_MADE, QUESTIONS
 from .text import PEAK_COUNTS, Rows, aligned, counted, plus_minus, three_digits, titled, wrapped
 
 if TYPE_CHECKING:
@@ -210,7 +210,7 @@ def companion_rows(fits: Sequence[Fit]) -> Rows:
 def flag_notes(fits: Sequence[Fit]) -> list[str]:
     """What each raised flag asks, once for all the candidates."""
     counts = Counter(name for fit in fits for name in fit.raised_flags).most_common()
-    return [f"{name}, in {counted(count, 'candidate')}: {QUESTIONS.get(name, '')}" for name, count in counts]
+    return [f"{name}, in {counted(count, 'candidate')}: {CHECKS[name].question}" for name, count in counts]
 
 
 def run_headline(run: Run) -> str:

@@ -193,7 +193,7 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
     def ranked(indices: list[int], least_snr: float) -> tuple[Candidate, ...]:
         rows = [(taken[index], *measured[index]) for index in indices]
         return tuple(
-            Candidate(id=rank, x=source.x, y=source.y, contrast=value, snr=snr, _field=field)
+            Candidate(id=rank, x=source.x, y=source.y, contrast=value, snr=snr)
             for rank, (source, value, snr) in enumerate(rows, 1)
             if snr / least_snr >= 1
         )

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._base.threads import in_threads
 from .._base.types import Array
-from .._inference.characterize import characterize_all
+from .._fitting.characterize import characterize_all
 from .._observation.channel import Channel
 from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of

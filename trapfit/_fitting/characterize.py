@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, MutableMapping
+from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
@@ -17,12 +18,12 @@ from .._observation.observation import Observation
 from .._results.fit import Fit
 from .._results.search import Candidate, Search
 from .._search.dataset import Dataset
-from ..noise.calibrated import Likelihood
+from ..inference.local import Likelihood
+from ..inference.priors import Distribution, require_distribution
+from ..inference.verdict import advice
 from .budget import require_pixel_scale
 from .joint_fit import FitOptions, JointFit
-from .priors import Distribution, require_distribution
 from .targets import Targets, locate
-from .verdict import doubts
 
 _WORTH_PROCESSES = 4  # groups; starting a process takes as long as sampling two
 _GROUPS_A_TASK = 8  # so that one thread can prepare the next zone while another has work in this one
@@ -57,7 +58,7 @@ def characterize(
     seed : int, optional
         Makes the samples repeatable. Without one, a seed is drawn and recorded.
     sampler : {"both", "emcee", "dynesty"}
-        With emcee alone, the evidence is by quadrature.
+        The evidence is by quadrature, and each sampler that runs is checked against that.
     uncertainties : Uncertainties, optional
         Of the calibration; they enter the total errors.
     position_prior : frozen distribution, optional
@@ -136,7 +137,7 @@ def fit_all(
             saved.update(new)
             fits |= new
     ordered = tuple(fits[number] for number, _ in targets.requested)
-    doubted = [(fit.id, doubt) for fit in ordered if fit.verdict != "rejected" for doubt in doubts(fit.flags)]
+    doubted = [(fit.id, doubt) for fit in ordered if fit.verdict != "rejected" for doubt in advice(fit.flags)]
     if doubted:
         others = f" The same holds for {listed([str(n) for n, _ in doubted[1:]], 20)}." * (len(doubted) > 1)
         warnings.warn("Candidate {}: {}".format(*doubted[0]) + others, TrapfitWarning, stacklevel=3)
@@ -190,9 +191,8 @@ def likelihood(
     with single_threaded_blas():
         targets = locate(observation, [candidate], search, search_options, threads, False)
         (members,), index = targets.groups(), targets.requested[0][1]
-        return JointFit(
-            targets, [index, *(i for i in members if i != index)], FitOptions(seed=0)
-        ).sampled.likelihood
+        joint = JointFit(targets, [index, *(i for i in members if i != index)], FitOptions(seed=0))
+        return replace(joint.sampled.likelihood, _field=targets.likelihood)
 
 
 def fit_options(

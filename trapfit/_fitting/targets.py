@@ -19,6 +19,7 @@ from .._search.detect import as_position, nulls_name, searches, settings_from
 from .._search.maps import Maps
 from .._search.null_fits import NullFits
 from .._search.rounds import nulls_of
+from ..inference.field import FieldLikelihood
 from ..templates.extended import without_light
 
 _SAME_SOURCE_FWHM = 1.0  # the search separates no nearer pair
@@ -51,6 +52,7 @@ class Targets:
     sources: list[Source]
     requested: list[tuple[int, int]]
     ids: dict[int, int]
+    likelihood: FieldLikelihood | None
 
     @cached_property
     def positions(self) -> Array:
@@ -142,7 +144,7 @@ def locate(
     else:
         numbers = list(range(1, len(targets) + 1))
     ids |= dict(zip(indices, numbers, strict=True))
-    return Targets(dataset, nulls, sources, list(zip(numbers, indices, strict=True)), ids)
+    return Targets(dataset, nulls, sources, list(zip(numbers, indices, strict=True)), ids, field.likelihood)
 
 
 def _reaching(dataset: Dataset, separations: list[float]) -> Settings:

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import stats
 
 from .._base.types import Array
 from .._search.null_fits import NullFits, remembered
-from ..noise.calibrated import Likelihood, calibrated, curvature
+from ..inference.local import Likelihood, calibrated, curvature
+from ..inference.posterior import Posterior
+from ..inference.priors import Distribution, Prior, half_cauchy, in_words, over_field
 from ..noise.table import Table
 from .neighbourhood import Neighbourhood
-from .posterior import Posterior, Quadrature
-from .priors import Distribution, HalfCauchy, LogUniform, OverField, Prior
 
 # Priors that a reasonable observer might have chosen in place of ours.
 _OTHER_SCALES_SIGMA = (3.0, 100.0)
@@ -98,28 +99,36 @@ class Hypothesis:
         return likelihood._widened(self._variances) if self.widened else likelihood
 
     @cached_property
-    def prior(self) -> Prior:
-        """With the usual priors wherever the user gave none."""
-        contrasts = tuple(self.contrast_prior or HalfCauchy(float(sigma)) for sigma in self.sigma)
-        return Prior(self.position_prior or _over_field(self.near.nulls, 0), contrasts)
+    def priors(self) -> list[tuple[Distribution, Distribution]]:
+        """Of each source's position and contrast, with the usual ones wherever the user gave none."""
+        position = self.position_prior or _over_field(self.near.nulls, 0)
+        return [(position, self.contrast_prior or half_cauchy(float(sigma))) for sigma in self.sigma]
+
+    def describe_priors(self, source: int) -> str:
+        """In words."""
+        position, contrast = self.priors[source]
+        return f"position {in_words(position)}; contrast {in_words(contrast)}"
 
     @cached_property
-    def quadrature(self) -> Quadrature:
-        """Of the posterior of all the sources."""
-        return Quadrature.of(Posterior.of(self.likelihood, self.prior))
+    def posterior(self) -> Posterior:
+        """Of all the sources."""
+        return _posterior(self.likelihood, dict(enumerate(self.priors)))
 
     @cached_property
-    def rivals(self) -> list[Quadrature | None]:
-        """For each source, the quadrature of the others alone; None if there are none."""
-        count = len(self.rows)
-        if count == 1:
-            return [None]
-        return [Quadrature.of(Posterior.of(self.likelihood, self.prior, without=i)) for i in range(count)]
+    def rivals(self) -> list[Posterior | None]:
+        """For each source, the posterior of the others alone; None if there are none."""
+        others = [{j: each for j, each in enumerate(self.priors) if j != i} for i in range(len(self.rows))]
+        return [_posterior(self.likelihood, priors) if priors else None for priors in others]
 
     def ln_bayes_factor(self, source: int) -> float:
-        """By quadrature, for one more source."""
+        """For one more source."""
         rival = self.rivals[source]
-        return self.quadrature.ln_z - (rival.ln_z if rival else 0.0)
+        return self.posterior.ln_z - (rival.ln_z if rival else 0.0)
+
+    def ln_bayes_factor_err(self, source: int) -> float:
+        """The quadratures' error."""
+        rival = self.rivals[source]
+        return math.hypot(self.posterior.ln_z_err, rival.ln_z_err if rival else 0.0)
 
     def snr(self, source: int) -> float:
         """Contrast over its error at the best positions, with the other sources' contrasts free."""
@@ -130,41 +139,76 @@ class Hypothesis:
 
     def sensitivity(self, source: int) -> dict[str, float]:
         """The change in a source's log Bayes factor under other reasonable priors, by their description."""
-        usual = (
-            self
-            if self.position_prior is self.contrast_prior is None
-            else replace(self, position_prior=None, contrast_prior=None)
-        )
-        sigma, prior, rival = float(self.sigma[source]), usual.prior, usual.rivals[source]
-
-        def with_contrast(distribution: Distribution) -> Prior:
-            return replace(
-                prior, contrasts=(*prior.contrasts[:source], distribution, *prior.contrasts[source + 1 :])
-            )
-
-        others = {} if usual is self else {"the default priors": prior}
-        for multiple in _OTHER_SCALES_SIGMA:
-            others[f"contrast half-Cauchy with scale {multiple:g} sigma"] = with_contrast(
-                HalfCauchy(sigma, multiple)
-            )
+        usual = self
+        if self.position_prior or self.contrast_prior:
+            usual = replace(self, position_prior=None, contrast_prior=None)
+        position, contrast = usual.priors[source]
+        sigma = float(self.sigma[source])
         low, high = _LOG_UNIFORM_SIGMA
-        others[f"contrast log-uniform from {low:g} to {high:g} sigma"] = with_contrast(
-            LogUniform(low * sigma, high * sigma)
+
+        others = {} if usual is self else {"the default priors": (position, contrast)}
+        for multiple in _OTHER_SCALES_SIGMA:
+            others[f"contrast half-Cauchy with scale {multiple:g} sigma"] = (
+                position,
+                half_cauchy(sigma, multiple),
+            )
+        others[f"contrast log-uniform from {low:g} to {high:g} sigma"] = (
+            position,
+            stats.loguniform(low * sigma, high * sigma),
         )
-        others["position uniform in separation"] = replace(prior, position=_over_field(self.near.nulls, 1))
-        others["position uniform in log separation"] = replace(
-            prior, position=_over_field(self.near.nulls, 2)
-        )
-        here = self.ln_bayes_factor(source)
-        return {
-            name: usual.quadrature.ln_z_under(other) - (rival.ln_z_under(other) if rival else 0.0) - here
-            for name, other in others.items()
-        }
+        others["position uniform in separation"] = _over_field(self.near.nulls, 1), contrast
+        others["position uniform in log separation"] = _over_field(self.near.nulls, 2), contrast
+
+        def change(other: tuple[Distribution, Distribution]) -> float:
+            def ln_factor(points: Array) -> Array:
+                own = points[:, 3 * source : 3 * source + 3]
+                return _ln_prior(other, own) - _ln_prior((position, contrast), own)
+
+            return usual.posterior.ln_z_times(ln_factor) - usual.posterior.ln_z
+
+        shift = usual.ln_bayes_factor(source) - self.ln_bayes_factor(source)
+        return {name: shift + change(other) for name, other in others.items()}
+
+
+def _posterior(likelihood: Likelihood, priors: dict[int, tuple[Distribution, Distribution]]) -> Posterior:
+    """Of the sources that have priors, by their number. The others have no light."""
+    columns = [3 * source + k for source in priors for k in range(3)]
+    covariance = likelihood.covariance[np.ix_(columns, columns)]
+    # A faint source's curvature says little, and its peak is no wider than the bounds.
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    widths = np.minimum(errors, np.ptp(likelihood.bounds[columns], axis=1) / 3)
+    correlation = 0.9 * covariance / np.outer(errors, errors) + 0.1 * np.eye(len(columns))
+    return Posterior.around(
+        [likelihood.names[column] for column in columns],
+        partial(_ln_posterior, likelihood, priors),
+        likelihood.best[columns],
+        correlation * np.outer(widths, widths),
+        likelihood.bounds[columns],
+    )
+
+
+def _ln_posterior(
+    likelihood: Likelihood, priors: dict[int, tuple[Distribution, Distribution]], points: Array
+) -> Array:
+    sources = np.empty((len(points), len(likelihood.best) // 3, 3))
+    sources[:] = likelihood.best.reshape(-1, 3) * (1, 1, 0)
+    total = np.zeros(len(points))
+    for k, (source, prior) in enumerate(priors.items()):
+        sources[:, source] = points[:, 3 * k : 3 * k + 3]
+        total += _ln_prior(prior, sources[:, source])
+    return total + likelihood._within_bounds(sources)
+
+
+def _ln_prior(prior: tuple[Distribution, Distribution], points: Array) -> Array:
+    position, contrast = prior
+    return position.logpdf(points[:, :2]) + contrast.logpdf(points[:, 2])
 
 
 @remembered
-def _over_field(nulls: NullFits, slope: int) -> OverField:
-    return OverField.of(nulls.layout, np.isfinite(nulls.maps[0].observed.b), slope)
+def _over_field(nulls: NullFits, slope: int) -> Prior:
+    layout = nulls.layout
+    searched = np.isfinite(nulls.maps[0].observed.b)
+    return over_field(layout.separation[searched], (layout.inner_px, layout.outer_px), slope)
 
 
 def _calibration(near: Neighbourhood, rows: tuple[int, ...]) -> tuple[float, Array]:

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from .._base.types import Array
 from .._results.sky import median_and_error
-from .shape_posterior import ShapePosterior
+from ..inference.extended_source import shape_posterior
 from .vetting import WIDTH_TOLERANCE, Vetting
 
 _SIDE, _STEP_FWHM = 13, 0.4  # of a grid of points that can stand for any source on it
@@ -17,6 +17,7 @@ _SHIFT_FWHM = 0.5
 _SIZES_FWHM = (0.5, 2.5)
 _FLATTEST = 0.1
 _SAMPLES = 4000
+_NAMES = ("x", "y", "size", "flattening", "angle")
 
 
 def extent(vetting: Vetting, rng: np.random.Generator) -> dict[str, float]:
@@ -62,10 +63,10 @@ def extent(vetting: Vetting, rng: np.random.Generator) -> dict[str, float]:
     peak = max(float(snr(best[None])[0]) for snr, (best, _) in zip(snrs, starts, strict=True))
     freedom = vetting.hypothesis.likelihood.degrees_of_freedom
     as_point, summed = (
-        ShapePosterior.summed(snr, ends, freedom, best, covariance, peak)
+        shape_posterior(_NAMES, snr, ends, freedom, best, covariance, peak)
         for snr, ends, (best, covariance) in zip(snrs, limits, starts, strict=True)
     )
-    points = summed.posterior.points(rng.choice(summed.points, _SAMPLES, p=summed.weights))
+    points = summed.draw(_SAMPLES, rng)
     major, minor, angle = axes(points)
     x, y = (vetting.position + shifts(points)).T
     samples = {

@@ -15,7 +15,7 @@ from scipy import special
 
 from .._base.types import Array
 from .._search.response import null_scatter
-from ..noise.calibrated import curvature, polar_axes
+from ..inference.local import curvature, polar_axes
 from ..noise.marginal import MatchedFilter
 from ..noise.zone import Zone
 from ..templates.forward import Track, throughput

@@ -1,6 +1,5 @@
-"""The calibrated likelihood."""
+"""The calibrated likelihood of a few neighbouring sources, which a fit samples."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +8,11 @@ from scipy import linalg
 
 from .._base.errors import InputError
 from .._base.types import Array
+from ..noise.table import Table
 from ..templates.forward import chebyshev_transform
 from ..templates.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
-from .table import Table
+from .field import FieldLikelihood
+from .student import student_ln_ratio
 
 _STRETCH_LIMITS = (0.2, 2.0)  # beyond these that map would fold over
 
@@ -21,7 +22,10 @@ class Likelihood:
     """The log likelihood of ``(x, y, contrast)``, three numbers for each source. Made by `likelihood`.
 
     The systematics are marginalized analytically, the errors are scaled to the scatter of null fits, and
-    that scale's own uncertainty is marginalized too. It holds only a few small arrays, and can be pickled.
+    that scale's own uncertainty is marginalized too. It holds no frames, and can be pickled.
+
+    Within `bounds`, a source has its own noise model. Beyond them, it has the search's `FieldLikelihood`.
+    A negative contrast gives ``-inf``.
 
     Attributes
     ----------
@@ -42,11 +46,19 @@ class Likelihood:
     _peak: float
     # For each source, what its offsets from the best position and log contrast are multiplied by, (3, 3).
     _narrowing: Array
-    _power: float
+    # What the log ratio is multiplied by, so that a peak that was widened keeps its evidence.
+    _lowering: float = 1.0
+    _field: FieldLikelihood | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters: ``x``, ``y`` and ``contrast``; then ``x_2`` and so on for a neighbour."""
+        suffixes = ["", *(f"_{number}" for number in range(2, len(self.best) // 3 + 1))]
+        return tuple(name + suffix for suffix in suffixes for name in ("x", "y", "contrast"))
 
     @property
     def bounds(self) -> Array:
-        """The lowest and highest value (3 * source, 2) of each parameter. Outside, the result is ``-inf``."""
+        """The lowest and highest value (3 * source, 2) of each parameter that a fit samples."""
         grid = self._table.grid
         bounds = np.empty((len(grid.centers), 3, 2))
         bounds[:, :2] = grid.centers[..., None] + BOUND_SHARE * grid.half_px * np.array([-1, 1])
@@ -77,22 +89,59 @@ class Likelihood:
         factors = np.sqrt(1 + variances / np.einsum("sai,sij,saj->sa", axes, own, axes))
         narrowing = np.einsum("sai,sa,saj->sij", axes, 1 / factors, axes, order="C")
         # A wider peak is lower, so that the evidence stays what it was.
-        height = max(float(self.ln_ratio(self.best)), 1.0)
+        height = max(float(self._within_bounds(self.best[None])[0]), 1.0)
         lowering = max(1 - np.log(factors).sum() / height, 0.7)
-        return replace(self, _narrowing=narrowing, _power=self._power * lowering)
+        return replace(self, _narrowing=narrowing, _lowering=self._lowering * lowering)
 
-    def __call__(self, parameters: ArrayLike) -> Array | float:
-        """The log likelihood of parameters (..., 3 * source)."""
-        return self.ln_no_planet + self.ln_ratio(parameters)
+    def __call__(self, *values: ArrayLike, **named: ArrayLike) -> Array | float:
+        """The log likelihood. The arguments are those of `ln_ratio`."""
+        return self.ln_no_planet + self.ln_ratio(*values, **named)
 
-    def ln_ratio(self, parameters: ArrayLike) -> Array | float:
-        """The log likelihood of parameters (..., 3 * source), less that of no planet."""
-        parameters = np.asarray(parameters, float)
+    def ln_ratio(self, *values: ArrayLike, **named: ArrayLike) -> Array | float:
+        """The log likelihood, less that of no planet.
+
+        Parameters
+        ----------
+        *values, **named : floats or arrays
+            One array (..., 3 * source) of all parameters. Or each by itself, in the order of `names` or by
+            name: these broadcast, and one that is left out takes its best value.
+
+        Returns
+        -------
+        float or array
+        """
+        parameters = self._parameters(values, named)
+        rows = parameters.reshape(-1, len(self.best) // 3, 3).copy()
+        gains = np.zeros(rows.shape[:2])
+        if self._field is not None:
+            low, high = self.bounds.reshape(-1, 3, 2)[:, :2].transpose(2, 0, 1)
+            in_box = ((rows[:, :, None, :2] >= low) & (rows[:, :, None, :2] <= high)).all(axis=-1)
+            beyond = ~in_box.diagonal(axis1=1, axis2=2) & np.isfinite(rows).all(axis=-1) & (rows[..., 2] >= 0)
+            gains[beyond] = self._field.ln_ratio(*rows[beyond].T)
+            # The light in a neighbour's box counts once, for that neighbour.
+            gains = np.where(in_box.any(axis=-1), np.minimum(gains, 0), gains)
+            rows = np.where(beyond[..., None], self.best.reshape(-1, 3) * (1, 1, 0), rows)
+        return (self._within_bounds(rows) + gains.sum(axis=1)).reshape(parameters.shape[:-1])[()]
+
+    def _parameters(self, values: tuple[ArrayLike, ...], named: dict[str, ArrayLike]) -> Array:
+        """As one array (..., 3 * source)."""
+        names = self.names
+        if len(values) == 1 and not named:
+            parameters = np.asarray(values[0], float)
+        elif len(values) <= len(names) and set(named) <= set(names[len(values) :]):
+            given = dict(zip(names, (*values, *self.best[len(values) :]), strict=True)) | named
+            parameters = np.stack(np.broadcast_arrays(*given.values()), axis=-1, dtype=float)
+        else:
+            raise InputError(f"The parameters are {', '.join(names)}. Give each once.")
         if parameters.shape[-1:] != self.best.shape:
             raise InputError(
                 f"The parameters have the shape {parameters.shape}. Give {len(self.best)} numbers along the "
                 "last axis: x, y and contrast for each source."
             )
+        return parameters
+
+    def _within_bounds(self, parameters: Array) -> Array:
+        """The log ratio (n,) of parameters (n, 3 * source), which is ``-inf`` beyond the bounds."""
         grid = self._table.grid
         rows = np.array(parameters, order="C").reshape(-1, len(grid.centers), 3)
         formal = np.empty(len(rows))
@@ -108,14 +157,14 @@ class Likelihood:
             self._table.scores,
             formal,
         )
-        # Student's t: chi-squared runs from zero at the maximum to twice the peak without a planet.
-        freedom, shortfall = self.degrees_of_freedom, np.maximum(self._peak - formal / self._scale**2, 0)
-        ratio = math.log1p(2 * self._peak / freedom) - np.log1p(2 / freedom * shortfall)
-        return (self._power * ratio).reshape(parameters.shape[:-1])[()]
+        gaussian = np.minimum(formal / self._scale**2, self._peak)
+        return self._lowering * student_ln_ratio(
+            gaussian, self._peak, self.degrees_of_freedom, len(self.best)
+        )
 
     def __repr__(self) -> str:
-        best = ", ".join(f"{value:.4g}" for value in self.best)
-        return f"<Likelihood of x, y and contrast, highest at ({best})>"
+        best = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.names, self.best, strict=True))
+        return f"<Likelihood, highest at {best}>"
 
 
 def calibrated(
@@ -137,7 +186,6 @@ def calibrated(
         _scale=scale,
         _warp=np.einsum("sai,sa,saj->sij", axes, stretch, axes, order="C"),
         _peak=max(float(table.ln_ratio(positions, contrasts)), 0.0) / scale**2,
-        _power=(freedom + 3 * len(positions)) / 2,
         _narrowing=np.tile(np.eye(3), (len(positions), 1, 1)),
     )
 

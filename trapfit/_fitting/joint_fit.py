@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -12,21 +11,23 @@ from .._base.settings import Uncertainties
 from .._base.types import Array
 from .._base.workers import Runner, here
 from .._results.fit import Chain, Fit, Spectrum
-from ..noise.calibrated import polar_axes
+from ..inference.checks import flags_from
+from ..inference.local import polar_axes
+from ..inference.priors import Distribution
+from ..inference.samplers import Samples, run_samplers, unconverged
+from ..inference.verdict import judge
 from .budget import with_uncertainties
 from .extent import extent
 from .false_alarm import false_alarm
 from .hypothesis import Hypothesis
 from .neighbourhood import Neighbourhood
-from .priors import Distribution
-from .samplers import Draws, disagreement, run_dynesty, run_emcee
 from .spectrum import Spectra
 from .surroundings import surroundings
 from .targets import Targets
-from .verdict import flags_from, judge
 from .vetting import examine
 
 _EDGE_SHARE = 0.05  # of the sampled region, within which a sample counts as at its edge
+_EDGE_SIGMA = 0.3  # or of the posterior, if that is less
 _LIKELY_SHAPES = 3  # of the built-in ones; leaving out the rest can only lower the evidence, and barely does
 _UPPER_LIMIT_LEVEL = 0.95  # the custom for upper limits
 
@@ -65,19 +66,12 @@ class JointFit:
 
     def fits(self, ids: dict[int, int], run: Runner = here) -> dict[int, Fit]:
         """Sample, and give the fit of each member that is in `ids`, which maps a source's index to its id."""
-        streams = np.random.default_rng([self.options.seed, self.members[0]]).spawn(3 + len(self.members))
-        draws, progress = {}, self.options.progress and run is here
-        if self.options.sampler != "dynesty":
-            draws["emcee"] = run(partial(run_emcee, self.sampled.quadrature, streams[0], progress))
-        if self.options.sampler != "emcee":
-            draws["dynesty"] = run(
-                partial(run_dynesty, self.sampled.quadrature.posterior, streams[1], progress, one_peak=True)
-            )
-        chains = {name: self._chains(each, streams[2]) for name, each in draws.items()}
+        rng = np.random.default_rng([self.options.seed, self.members[0]])
+        draws = run_samplers(self.sampled.posterior, self.options.sampler, rng, self.options.progress, run)
+        for_errors, *streams = rng.spawn(1 + len(self.members))
+        chains = {name: self._chains(each, for_errors) for name, each in draws.items()}
         return {
-            ids[index]: self._fit(
-                i, ids[index], draws, {name: each[i] for name, each in chains.items()}, streams[3 + i]
-            )
+            ids[index]: self._fit(i, ids[index], draws, {name: chains[name][i] for name in draws}, streams[i])
             for i, index in enumerate(self.members)
             if index in ids
         }
@@ -103,23 +97,17 @@ class JointFit:
         self,
         source: int,
         number: int,
-        draws: dict[str, Draws],
+        draws: dict[str, Samples],
         chains: dict[str, Chain],
         rng: np.random.Generator,
     ) -> Fit:
         observation, best = self.near.dataset.observation, self.best(source)
-        likelihood, samples = self.sampled.likelihood, next(iter(draws.values())).samples
-        shift, error, strain = self._nested_evidence(source, draws.get("dynesty"), rng)
-        ln_bayes_factor = self.ln_bayes_factor(source) + shift
+        likelihood, samples = self.sampled.likelihood, next(iter(draws.values())).values
+        ln_bayes_factor = self.ln_bayes_factor(source)
         probability, note = self.false_alarm(source)
         values, diagnostics, vetting = self.checks[source]
         if (share := self.near.sources[source].disk_share) is not None:
             values = values | {"on_disk": share}
-        convergence = [
-            strain,
-            disagreement(draws, self.sampled.quadrature),
-            *(d.strain for d in draws.values()),
-        ]
         flags = flags_from(
             values
             | surroundings(
@@ -130,7 +118,7 @@ class JointFit:
                 self.near.shapes[source],
             )
             | {
-                "not_converged": max(convergence),
+                "not_converged": unconverged(draws, self.sampled.posterior),
                 "prior_edge": self._edge_share(samples, source),
                 "psf_mismatch": self._psf_mismatch(source),
                 "few_nulls": likelihood.degrees_of_freedom,
@@ -145,9 +133,9 @@ class JointFit:
             chains=chains,
             snr=best.snr(source),
             ln_bayes_factor=ln_bayes_factor,
-            ln_bayes_factor_err=error,
+            ln_bayes_factor_err=best.ln_bayes_factor_err(source),
             ln_evidence_no_planet=likelihood.ln_no_planet,
-            prior=best.prior.describe(source),
+            prior=best.describe_priors(source),
             prior_sensitivity={
                 name: ln_bayes_factor + change for name, change in best.sensitivity(source).items()
             },
@@ -158,7 +146,7 @@ class JointFit:
             reason=reason,
             flags=flags,
             calibration=self._calibration(source),
-            spectrum=self._spectrum(samples, source, shift),
+            spectrum=self._spectrum(samples, source),
             fitted_with=tuple(ids[i] for i in self.members if i != self.members[source] and i in ids),
             seed=self.options.seed,
             fwhm_px=observation.fwhm_px,
@@ -180,24 +168,8 @@ class JointFit:
             )
         return float(1 / np.linalg.eigvalsh(likelihood._narrowing[source])[0])
 
-    def _nested_evidence(
-        self, source: int, full: Draws | None, rng: np.random.Generator
-    ) -> tuple[float, float, float]:
-        """dynesty's log Bayes factor less the quadrature's, its error, and the run's strain."""
-        quadrature, rival = self.sampled.quadrature, self.sampled.rivals[source]
-        if full is None:
-            return 0.0, math.hypot(quadrature.ln_z_err, rival.ln_z_err if rival else 0.0), 0.0
-        shift, error = full.diagnostics["ln_z"] - quadrature.ln_z, full.diagnostics["ln_z_err"]
-        if rival is None:
-            return shift, error, 0.0
-        if rival.ln_z_err < error / 2:  # a run for the others alone would only be less precise
-            return shift, math.hypot(error, rival.ln_z_err), 0.0
-        fewer = run_dynesty(rival.posterior, rng, one_peak=True)
-        found = fewer.diagnostics
-        return shift - found["ln_z"] + rival.ln_z, math.hypot(error, found["ln_z_err"]), fewer.strain
-
-    def _chains(self, draws: Draws, rng: np.random.Generator) -> list[Chain]:
-        samples = draws.samples.reshape(len(draws.samples), -1, 3).copy()
+    def _chains(self, draws: Samples, rng: np.random.Generator) -> list[Chain]:
+        samples = draws.values.reshape(len(draws.values), -1, 3).copy()
         if len(self.near.dataset.channels) > 1:
             freedom = self.sampled.likelihood.degrees_of_freedom
             samples[..., 2] = Spectra.of(self.near).draw_means(samples[..., :2], freedom, rng)
@@ -209,7 +181,7 @@ class JointFit:
                 statistical=dict(zip(("x", "y", "contrast"), samples[:, i].T, strict=True)),
                 total=total,
                 walkers=draws.walkers,
-                converged=draws.strain <= 1,
+                converged=draws.unconverged <= 1,
                 diagnostics=draws.diagnostics,
             )
             for i, total in enumerate(totals)
@@ -221,8 +193,9 @@ class JointFit:
 
     def _edge_share(self, samples: Array, source: int) -> float:
         """The share of samples that a small step would take out of the box, or out of the prior's support."""
-        posterior = self.sampled.quadrature.posterior
-        reach = np.minimum(_EDGE_SHARE * np.ptp(posterior.bounds, axis=1), 0.2 * posterior.width)
+        posterior = self.sampled.posterior
+        sides = np.ptp(self.sampled.likelihood.bounds, axis=1)
+        reach = np.minimum(_EDGE_SHARE * sides, _EDGE_SIGMA * samples.std(axis=0))
         samples = samples[:: math.ceil(len(samples) / 500)]
         steps = np.diag(reach)[3 * source : 3 * source + 3]
         outside = [np.isneginf(posterior.ln_density(samples + step)) for step in (*steps, *-steps)]
@@ -242,7 +215,7 @@ class JointFit:
             "ln_bayes_factor_quadrature": self.ln_bayes_factor(source),
         }
 
-    def _spectrum(self, samples: Array, source: int, shift: float) -> Spectrum | None:
+    def _spectrum(self, samples: Array, source: int) -> Spectrum | None:
         wavelengths = self.near.dataset.observation.wavelengths_um
         if wavelengths is None:
             return None
@@ -255,7 +228,7 @@ class JointFit:
             covariance=covariance + self.options.uncertainties.psf_flux_fraction**2 * np.outer(mean, mean),
             statistical_covariance=covariance,
             template_ln_bayes_factors={
-                family.names[row]: self.templates[source][row].ln_bayes_factor(source) + shift
+                family.names[row]: self.templates[source][row].ln_bayes_factor(source)
                 for row in range(family.given)
             },
             best_template=family.names[self.near.shapes[source]],

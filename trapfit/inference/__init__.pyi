@@ -1,0 +1,10 @@
+from .checks import CHECKS as CHECKS
+from .checks import Flag as Flag
+from .field import FieldLikelihood as FieldLikelihood
+from .local import Likelihood as Likelihood
+from .posterior import Posterior as Posterior
+from .samplers import Samples as Samples
+from .samplers import run_dynesty as run_dynesty
+from .samplers import run_emcee as run_emcee
+from .student import student_ln_ratio as student_ln_ratio
+from .verdict import judge as judge
