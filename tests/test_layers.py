@@ -24,6 +24,7 @@ LAYERS = """
     _simulation
     templates
     noise
+    calibration
     inference
     _results
     _search

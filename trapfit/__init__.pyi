@@ -1,4 +1,5 @@
 # The one list of public names. A public subpackage is listed as `from . import name as name`.
+from . import calibration as calibration
 from . import inference as inference
 from . import noise as noise
 from . import templates as templates

@@ -17,7 +17,7 @@ from scipy import stats
 from wavefronts import night
 
 import trapfit
-from trapfit._search import null_fits
+from trapfit.calibration import null_fits
 
 
 def no_excess(teachers):
@@ -55,8 +55,8 @@ FOR_CALIBRATION = {
 }
 FOR_TAILS = {
     "nothing": {},
-    "local degrees of freedom": {"_search.scale._LOCAL_FREEDOM": np.inf},
-    "Gaussian process": {"_search.scale._smoothing": own_annulus},
+    "local degrees of freedom": {"calibration.scale._LOCAL_FREEDOM": np.inf},
+    "Gaussian process": {"calibration.scale._smoothing": own_annulus},
 }
 OBSERVATIONS = {
     "real": (1, lambda seed: real_speckles().observation()),

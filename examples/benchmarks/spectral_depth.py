@@ -122,7 +122,7 @@ def compare(case, options):
         )
 
     # Without a template, methane is found by the nearest built-in shape, which has to pay for the trials.
-    from trapfit._search.shapes import Family
+    from trapfit.calibration.shapes import Family
 
     family = Family.of(case.wavelengths, {})
     row = family.nearest(case.spectrum("methane"))

@@ -10,7 +10,7 @@ from skies import OUTER, empty, pulls, with_planets
 import trapfit
 from trapfit import InputError
 from trapfit._fitting.targets import locate
-from trapfit._search.scale import measure_scale
+from trapfit.calibration.scale import measure_scale
 
 # trap-hci 2.2.0 on the planet-free beta Pic cube: separation in pixels, and 5-sigma flux limit.
 TRAP_HCI = {7: 1689, 10: 781, 14: 233, 18: 100, 24: 61}

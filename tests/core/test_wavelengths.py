@@ -12,7 +12,7 @@ from trapfit._base.settings import Settings
 from trapfit._search.dataset import Dataset
 from trapfit._search.mapping import scouted_channels
 from trapfit._search.rounds import search_in_rounds
-from trapfit._search.shapes import Family, fitted_spectrum
+from trapfit.calibration.shapes import Family, fitted_spectrum
 from trapfit.noise.spectral_table import SpectralTable
 from trapfit.noise.table import Grid
 from trapfit.templates.forward import Track, throughput

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from .._base.types import Array
-from .._search.null_fits import NullFits, remembered
+from ..calibration.null_fits import NullFits, remembered
 from ..inference.local import Likelihood, calibrated, curvature
 from ..inference.posterior import Posterior
 from ..inference.priors import Distribution, Prior, half_cauchy, in_words, over_field

@@ -11,6 +11,7 @@ from .._base.settings import Uncertainties
 from .._base.types import Array
 from .._base.workers import Runner, here
 from .._results.fit import Chain, Fit, Spectrum
+from ..calibration.false_alarms import false_alarm
 from ..inference.checks import flags_from
 from ..inference.local import polar_axes
 from ..inference.priors import Distribution
@@ -18,7 +19,6 @@ from ..inference.samplers import Samples, run_samplers, unconverged
 from ..inference.verdict import judge
 from .budget import with_uncertainties
 from .extent import extent
-from .false_alarm import false_alarm
 from .hypothesis import Hypothesis
 from .neighbourhood import Neighbourhood
 from .spectrum import Spectra
@@ -174,7 +174,7 @@ class JointFit:
             freedom = self.sampled.likelihood.degrees_of_freedom
             samples[..., 2] = Spectra.of(self.near).draw_means(samples[..., :2], freedom, rng)
         totals = with_uncertainties(
-            samples, self.options.uncertainties, self.near.dataset.observation.pixel_scale_mas, rng
+            samples, self.options.uncertainties, self.near.dataset.pixel_scale_mas, rng
         )
         return [
             Chain(
@@ -216,7 +216,7 @@ class JointFit:
         }
 
     def _spectrum(self, samples: Array, source: int) -> Spectrum | None:
-        wavelengths = self.near.dataset.observation.wavelengths_um
+        wavelengths = self.near.dataset.wavelengths_um
         if wavelengths is None:
             return None
         positions = samples.reshape(len(samples), -1, 3)[..., :2]

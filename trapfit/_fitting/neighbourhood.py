@@ -10,9 +10,9 @@ from .._base.errors import InputError
 from .._base.types import Array
 from .._results.search import Source
 from .._search.dataset import Dataset, position_of, spectrum_of
-from .._search.null_fits import NullFits
 from .._search.peaks import disturbance
-from .._search.shapes import fitted_spectrum
+from ..calibration.null_fits import NullFits
+from ..calibration.shapes import fitted_spectrum
 from ..noise.deviations import curves_of, near_the_mask
 from ..noise.linear_algebra import inverse_of
 from ..noise.marginal import MatchedFilter, Noise

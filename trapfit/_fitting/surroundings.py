@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._base.types import Array
-from .targets import SPECKLE_SNR, Targets
+from ..calibration.false_alarms import SPECKLE_SNR
+from .targets import Targets
 
 _RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error
 _FARTHEST_FWHM = 99.0  # stands for no neighbour, in files that cannot hold infinity

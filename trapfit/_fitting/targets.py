@@ -16,9 +16,10 @@ from .._observation.observation import Observation
 from .._results.search import Candidate, Search, Source
 from .._search.dataset import Dataset, position_of, require_on_detector
 from .._search.detect import as_position, nulls_name, searches, settings_from
-from .._search.maps import Maps
-from .._search.null_fits import NullFits
 from .._search.rounds import nulls_of
+from ..calibration.false_alarms import SPECKLE_SNR
+from ..calibration.maps import Maps
+from ..calibration.null_fits import NullFits
 from ..inference.field import FieldLikelihood
 from ..templates.extended import without_light
 
@@ -29,7 +30,6 @@ _JOINT_FWHM = 3.0
 _FAINT_SNR, _FAINT_JOINT_FWHM = 5.0, 2.0
 _LARGEST_GROUP = 3  # each source adds three dimensions to the quadrature
 _SEARCH_MARGIN_FWHM = 1.5  # gives a position null fits on its far side too
-SPECKLE_SNR = 10.0  # no speckle is as bright as this, so a brighter twin is a companion too
 _TWIN_FWHM = 0.5  # the error of a faint peak's position
 
 
@@ -62,7 +62,9 @@ class Targets:
     @cached_property
     def strengths(self) -> Array:
         """The sources' rough S/N."""
-        return np.array([self.nulls.strength(source) for source in self.sources])
+        return np.array(
+            [self.nulls.rough_snr(position_of(source), np.array(source.contrasts)) for source in self.sources]
+        )
 
     def twins(self, position: Array) -> Array:
         """The indices of the sources that lie opposite a position."""
@@ -153,7 +155,7 @@ def _reaching(dataset: Dataset, separations: list[float]) -> Settings:
     if min(separations) < layout.inner_px - fwhm:
         settings = replace(settings, inner_px=float(max(math.floor(min(separations)), 1)))
     if max(separations) > layout.outer_px + fwhm:
-        outer = min(max(separations) + _SEARCH_MARGIN_FWHM * fwhm, dataset.observation._corner_px)
+        outer = min(max(separations) + _SEARCH_MARGIN_FWHM * fwhm, dataset.corner_px)
         settings = replace(settings, outer_px=float(math.floor(outer)))
     return settings
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from .._base.types import Array
-from .._search.response import null_scatter
+from ..calibration.response import null_scatter
 from ..inference.local import curvature, polar_axes
 from ..noise.marginal import MatchedFilter
 from ..noise.zone import Zone
@@ -82,7 +82,7 @@ class Vetting:
 
     def in_time(self) -> tuple[dict[str, float | None], dict[str, Array]]:
         """``halves_differ`` and ``few_frames``, and how the S/N builds up over the frames."""
-        frames = self._near.dataset.observation.n_frames
+        frames = self._near.dataset.n_frames
         count = min(frames, _MOST_BLOCKS)
         members = (np.arange(frames) * count // frames == np.arange(count)[:, None]).astype(np.float32)
         curves, matched = (
@@ -217,13 +217,13 @@ class Vetting:
 
     def detector_fixed(self) -> float | None:
         """The log likelihood ratio of a speckle that stays in place and waxes and wanes, to a planet."""
-        frames = self._near.dataset.observation.n_frames
+        frames = self._near.dataset.n_frames
         time = np.linspace(0, 1, frames)[:, None]
         bumps = [
             np.exp(-0.5 * ((time - np.linspace(0, 1, round(1 / w) + 1)) / w) ** 2) for w in (0.06, 0.15, 0.35)
         ]
         profiles = np.hstack(bumps)
-        angles = np.radians(self._near.dataset.observation.angles_deg)
+        angles = np.radians(self._near.dataset.angles_deg)
         arc = np.ptp(angles) * math.hypot(*self.position) / self._fwhm
         if arc < 0.5 and len(self._near.zone.data.references):
             return None  # the planet stays in place too

@@ -167,7 +167,8 @@ class Search:
         lowered for the trials. The candidates are its peaks.
     derotated : (y, x) array or None
         The classical image, in the cube's units: the mean of the frames turned north up, each less their
-        median or a reference. Results of trapfit 0.2 and earlier have none.
+        mean or the mean reference. Data with neither rotation nor references have none, nor do results
+        of trapfit 0.2 and earlier.
     candidates : tuple of Candidate
         Strongest first.
     negative_sources : tuple of Candidate

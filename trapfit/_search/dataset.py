@@ -18,6 +18,8 @@ from .._base.threads import in_threads, single_threaded_blas, thread_count
 from .._base.types import Array
 from .._observation.observation import Observation
 from .._results.search import SetAside, Source
+from ..calibration.layout import Layout
+from ..calibration.shapes import Family
 from ..noise.models import NoiseModel, checked_model, covariance_from
 from ..noise.psf_modes import PsfModes
 from ..noise.spatiotemporal import SpatiotemporalZone, halo_px
@@ -28,8 +30,6 @@ from ..templates.exposures import Exposures, clean
 from ..templates.forward import Track, psf_at
 from ..templates.light import Light
 from ..templates.template import Template, checked_template, with_template
-from .layout import Layout
-from .shapes import Family
 
 # By default a search covers the frames, unless they hold more samples than this, and it would take minutes.
 _MOST_DEFAULT_SAMPLES, _LEAST_DEFAULT_FWHM = 2e8, 40

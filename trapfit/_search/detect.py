@@ -15,12 +15,13 @@ from .._base.types import Array, Position
 from .._formats.values import listed
 from .._observation.observation import Observation
 from .._results.search import Candidate, Field, Search
+from ..calibration.maps import Maps
+from ..calibration.null_fits import NullFits
 from ..noise import NoiseModel
 from ..templates import Template
 from .dataset import Dataset, position_of
+from .derotation import derotated
 from .limits import contrast_limits
-from .maps import Maps
-from .null_fits import NullFits
 from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
 from .sources import SourceFitter
 
@@ -214,6 +215,7 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
         fwhm_px=observation.fwhm_px,
         pixel_scale_mas=observation.pixel_scale_mas,
         wavelengths_um=observation.wavelengths_um,
+        derotated=derotated(dataset),
         _limits=contrast_limits(sigma[0], nulls.scale(0), layout),
         _field=field,
         _set_aside=dataset.set_aside(),

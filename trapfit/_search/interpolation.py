@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._base.types import Array
+from ..calibration.shapes import Family
 from ..noise.marginal import MatchedFilter, Noise
 from ..templates.compilation import brief_kernel
 from ..templates.forward import Track
-from .shapes import Family
 
 # The centre and the four sides.
 _STENCIL = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)], float)

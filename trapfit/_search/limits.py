@@ -8,8 +8,8 @@ from scipy import special
 from .._base.errors import InputError
 from .._base.types import Array
 from .._results.sky import position_angle
-from .layout import Layout
-from .scale import ErrorScale
+from ..calibration.layout import Layout
+from ..calibration.scale import ErrorScale
 
 _SIGMA = 5.0  # the custom for contrast curves
 

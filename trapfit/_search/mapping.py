@@ -14,12 +14,12 @@ from .._base.types import Array, Position
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
+from ..calibration.maps import Maps
+from ..calibration.response import measure_response
 from ..noise.zone import Zone, wander_px
 from ..templates.exposures import Exposures
 from ..templates.forward import Track, looks_alike, throughput
 from .dataset import Dataset
-from .maps import Maps
-from .response import measure_response
 from .zone_fits import in_contrast, in_ring, in_tile
 
 _TILES_A_TASK = 40  # of one channel, whose noise models follow from each other

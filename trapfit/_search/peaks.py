@@ -4,15 +4,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from .._base.types import Array
 from .._results.search import Source
+from ..calibration.layout import Layout
+from ..calibration.null_fits import NullFits
 from ..noise.deviations import FAINTEST_NEIGHBOUR
 from .dataset import Dataset, position_of
-from .layout import Layout
-from .null_fits import NullFits
 from .refit import CLOSEST_PAIR_FWHM
 from .sources import HALO_FWHM, is_outshone
 
@@ -26,16 +25,6 @@ _FAR_LOBE_RATIO = 0.3
 _WINGS_FWHM, _SHORT_TRACK_FWHM = 20.0, 10.0
 # The troughs of two sources can add up to more than either's peak, so a trough counts for less.
 TROUGH_SHARE = 0.6
-
-
-def local_maxima(snr: Array, threshold: float) -> Array:
-    """Flat indices of the pixels of a map that top their eight neighbours and a threshold, highest first."""
-    filled = np.nan_to_num(snr, nan=-np.inf)
-    windows = sliding_window_view(np.pad(filled, 1, constant_values=-np.inf), (3, 3))
-    ys, xs = np.nonzero(filled >= threshold)
-    highest = filled[ys, xs] >= windows[ys, xs].max(axis=(1, 2), initial=-np.inf)
-    indices = (ys * snr.shape[1] + xs)[highest]
-    return indices[np.argsort(-filled.ravel()[indices], kind="stable")]
 
 
 def unexplained(
@@ -113,13 +102,13 @@ def independent(indices: Array, formal_snr: Array, dataset: Dataset) -> Array:
     """
     strength = np.maximum(formal_snr, -TROUGH_SHARE * formal_snr).ravel()[indices]
     points = dataset.layout.positions.reshape(-1, 2)[indices] @ (1, 1j)
-    rotation, fwhm = math.radians(np.ptp(dataset.observation.angles_deg)), dataset.fwhm_px
+    fwhm = dataset.fwhm_px
 
     def is_free(point: complex, own: float) -> bool:
         stronger = strength > own
         distance = np.abs(points[stronger] - point) / fwhm
         share = _FAR_LOBE_RATIO * np.minimum(_WINGS_FWHM / np.maximum(distance, 1), 1) ** 3
-        along = min(_SHORT_TRACK_FWHM * fwhm / max(rotation * abs(point), fwhm), 1)
+        along = min(_SHORT_TRACK_FWHM * fwhm / max(dataset.rotation_rad * abs(point), fwhm), 1)
         share = np.maximum(share, along * dataset.tracks_meet(point, points[stronger], HALO_FWHM))
         return not np.any((own < share * strength[stronger]) | (distance < HALO_FWHM + 1))
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from .._base.types import Array
 from .._results.search import Source
+from ..calibration.layout import Layout
+from ..calibration.response import null_scatter
+from ..calibration.shapes import Family, fitted_spectrum
 from ..noise.deviations import LASTING_SNR, Deviations, fit_deviations
 from ..noise.linear_algebra import inverse_of
 from ..noise.marginal import MatchedFilter, Noise
@@ -16,9 +19,6 @@ from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .dataset import Dataset, position_of, spectrum_of
 from .interpolation import information
-from .layout import Layout
-from .response import null_scatter
-from .shapes import Family, fitted_spectrum
 
 _STEPS_A_REBUILD = 3  # Gauss-Newton steps cost little beside a noise model
 _DIFFERENCE_PX = 0.02  # small beside a PSF, and large beside single-precision rounding

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._base.errors import TrapfitWarning
 from .._base.types import Array
+from ..calibration.maps import Maps, local_maxima
+from ..calibration.null_fits import NullFits
 from . import peaks
 from .dataset import Dataset, position_of
 from .mapping import SCOUTING, maps_of, scouted_channels
-from .maps import Maps
-from .null_fits import NullFits
 from .sources import SourceFitter
 
 MOST_SOURCES = 5000  # more would be too crowded for any pixel to show the noise
@@ -116,8 +116,8 @@ def _new_peaks(fitter: SourceFitter, maps: Maps, threshold: float) -> tuple[Arra
         )
         found = np.concatenate(
             [
-                peaks.local_maxima(snr, share * threshold),
-                peaks.local_maxima(-snr, share * max(threshold, NEGATIVE_SNR)),
+                local_maxima(snr, share * threshold),
+                local_maxima(-snr, share * max(threshold, NEGATIVE_SNR)),
             ]
         )
         found = found[np.argsort(-np.abs(snr.ravel()[found]), kind="stable")]

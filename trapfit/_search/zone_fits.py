@@ -6,11 +6,11 @@ They are for unit throughput and lack the response, until they have been through
 import numpy as np
 
 from .._base.types import Array
+from ..calibration.shapes import Family
 from ..noise.marginal import Noise
 from ..templates.forward import Track
 from ..templates.rings import correlate_ring
 from .interpolation import information, of_other_spectra
-from .shapes import Family
 
 _LEAST_INFORMATION = (
     0.3  # of a ring's usual; with less of its track on the frames, a position's noise differs

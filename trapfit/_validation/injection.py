@@ -15,8 +15,8 @@ from .._observation.channel import Channel
 from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import detect, nulls_name
-from .._search.maps import Maps
 from .._search.rounds import nulls_of
+from ..calibration.maps import Maps
 from ..noise.zone import Zone
 from ..templates.forward import add_planet, throughput
 from ..templates.template import Template, with_template

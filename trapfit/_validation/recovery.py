@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._base.types import Array
-from .._search.layout import annulus_of
+from ..calibration.layout import annulus_of
 
 DETECTION_SNR = 5.0
 _CONTRAST_STEPS = 60

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._base.types import Array
-from .._search.null_fits import NullFits, remembered
-from .._search.peaks import local_maxima
-from .targets import SPECKLE_SNR
+from .maps import local_maxima
+from .null_fits import NullFits, remembered
 
+SPECKLE_SNR = 10.0  # no speckle is as bright as this
 _COUNTED_SNR = 2.5  # every field has peaks above it, and they follow the tail's formula
 _FEWEST_TO_COUNT = 3  # fewer peaks say less than the formula does
 _SMALLEST = 1e-300  # zero would not plot on a log scale
@@ -17,12 +17,25 @@ _SMALLEST = 1e-300  # zero would not plot on a log scale
 def false_alarm(
     snr: float, freedom: float, nulls: NullFits, row: int, even_from_px: float
 ) -> tuple[float, str]:
-    """The probability, and a note on how far the null sample bears it out.
+    """The chance of so high a peak of noise in the field, and a note on how far the null fits bear it out.
 
     The null sample is the peaks of four maps without sources: both senses of rotation, each with both signs.
     Beyond the highest of them, their number falls as that of a smooth field's peaks does under Student's t.
-    The shapes of the family share the false alarms by their prior probabilities, and `row` is the source's.
-    Beyond `even_from_px`, a peak that no speckle could give is a star that the search left in, and not noise.
+
+    Parameters
+    ----------
+    snr, freedom : float
+        The peak's calibrated S/N, and the degrees of freedom of its error.
+    nulls : NullFits
+    row : int
+        The number of the peak's spectral shape. The shapes share the false alarms by their priors.
+    even_from_px : float
+        Beyond it, a peak that no speckle could give is a star that the search left in, and not noise.
+
+    Returns
+    -------
+    probability : float
+    note : str
     """
     heights, separations, fields, theory = _null_peaks(nulls, row)
     heights = heights[(heights < SPECKLE_SNR) | (separations <= even_from_px)]

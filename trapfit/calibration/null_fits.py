@@ -8,9 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .._base.types import Array
-from .._results.search import Source
 from ..noise.linear_algebra import directions
-from .dataset import position_of
 from .layout import Layout
 from .maps import Maps
 from .scale import FEWEST_NULLS, ErrorScale, measure_scale
@@ -33,9 +31,18 @@ def remembered(function: Callable[["NullFits", int], Result]) -> Callable[["Null
 
 @dataclass(eq=False)
 class NullFits:
-    """Maps (row, sense, y, x) without sources, whose rows are the family's. The first is a flat spectrum's.
+    """The fits at every position once the sources are out, which show what noise does.
 
-    `blank` (y, x) marks positions that are no fair sample of the noise.
+    Attributes
+    ----------
+    maps : Maps
+        With the axes (row, sense of rotation, y, x). A row is a spectrum, and the first is a flat one.
+    layout : Layout
+        The searched positions.
+    blank : (y, x) bool array
+        Positions that are no fair sample of the noise, since a source's fit has taken it up.
+    family : Family
+        The spectra of the rows.
     """
 
     maps: Maps
@@ -74,14 +81,11 @@ class NullFits:
         response = np.interp(separation_px, *self.rings(0)[:2])
         return float(self.scale(row).factor_at(separation_px) / np.sqrt(response))
 
-    def strength(self, source: Source) -> float:
-        """Roughly, a source's S/N."""
-        contrasts = np.array(source.contrasts)
+    def rough_snr(self, position: Array, contrasts: Array) -> float:
+        """Of a source with contrasts (channel,), under the shape that is most like its spectrum."""
         row = self.family.nearest(contrasts)
         shape = self.family.shapes[row]
-        return float(
-            contrasts @ shape / (shape @ shape) / self.layout.sample(self.sigma(row), position_of(source))
-        )
+        return float(contrasts @ shape / (shape @ shape) / self.layout.sample(self.sigma(row), position))
 
     def calibrated(self, information: Array, separation_px: float) -> tuple[Array, Array]:
         """The covariance of a spectrum and its inverse, from the formal ``a`` (channel, channel).

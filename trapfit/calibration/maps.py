@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.types import Array
 
@@ -64,3 +65,13 @@ class Maps:
     def z(self) -> Array:
         """The contrast over its formal error."""
         return self.b / np.sqrt(self.a)
+
+
+def local_maxima(snr: Array, threshold: float) -> Array:
+    """Flat indices of the pixels of a map that top their eight neighbours and a threshold, highest first."""
+    filled = np.nan_to_num(snr, nan=-np.inf)
+    windows = sliding_window_view(np.pad(filled, 1, constant_values=-np.inf), (3, 3))
+    ys, xs = np.nonzero(filled >= threshold)
+    highest = filled[ys, xs] >= windows[ys, xs].max(axis=(1, 2), initial=-np.inf)
+    indices = (ys * snr.shape[1] + xs)[highest]
+    return indices[np.argsort(-filled.ravel()[indices], kind="stable")]
