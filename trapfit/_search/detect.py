@@ -25,6 +25,9 @@ from .limits import contrast_limits
 from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
 from .sources import SourceFitter
 
+_BEYOND_NOISE_SNR = 7.0  # no peak of an empty field is as high
+_CLEAR_RATIO = 1.3  # with the wrong sign a bright source is smeared into an arc, which still leaves a peak
+
 
 def detect(
     observation: Observation,
@@ -175,13 +178,13 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
     nulls = nulls_of(dataset, maps, [position_of(source) for source in fitter.sources])
     family, remains = dataset.family, maps.observed.contrast
     found = range(known, len(fitter.sources))
-    contrast, sigma = remains.copy(), np.array([nulls.sigma(row) for row in range(len(maps))])
-    for index in found:
-        if profile := fitter.progress[index].profile:
-            contrast.reshape(len(maps), -1)[:, profile[0]] += np.outer(fitter.amplitudes(index), profile[1])
-    snr, channels = contrast / sigma, slice(-len(dataset.channels), None)
+    errors = np.array([nulls.sigma(row) for row in range(len(maps))])
+    contrast, sigma = _with_sources(fitter, found, remains, errors)
+    snr = contrast / sigma
+    channels = slice(-len(dataset.channels), None)
 
-    measured = {index: _measure(fitter, index, nulls, remains, sigma) for index in found}
+    measured = {index: _measure(fitter, index, nulls, remains, errors) for index in found}
+    _check_sign(nulls, max((abs(height) for _, height in measured.values()), default=0.0))
     ranking = sorted(found, key=lambda index: -measured[index][1])
     sources = [taken[index] for index in (*range(known), *ranking)]
     field = Field(
@@ -216,12 +219,39 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
         pixel_scale_mas=observation.pixel_scale_mas,
         wavelengths_um=observation.wavelengths_um,
         derotated=derotated(dataset),
-        _limits=contrast_limits(sigma[0], nulls.scale(0), layout),
+        _limits=contrast_limits(errors[0], nulls.scale(0), layout),
         _field=field,
         _set_aside=dataset.set_aside(),
         _peak_counts=observation._peak_counts,
         _n_references=observation.n_references,
     )
+
+
+def _with_sources(fitter: SourceFitter, found: range, contrast: Array, sigma: Array) -> tuple[Array, Array]:
+    """Maps (row, y, x) of contrast and error, with the sources that were found put back."""
+    new_contrast = contrast.reshape(len(contrast), -1).copy()
+    new_sigma = sigma.reshape(len(sigma), -1).copy()
+    for index in found:
+        if (profile := fitter.progress[index].profile) is None:
+            continue
+        pixels, weight, share, error = profile
+        new_contrast[:, pixels] += np.outer(fitter.amplitudes(index), weight * share)
+        # Steps between the tiles' noise models would move its peak, so its own model gives the errors here.
+        own = fitter.dataset.layout.sample(sigma, position_of(fitter.progress[index].source))
+        new_sigma[:, pixels] *= (np.outer(own, error) / new_sigma[:, pixels]) ** weight
+    return new_contrast.reshape(contrast.shape), new_sigma.reshape(sigma.shape)
+
+
+def _check_sign(nulls: NullFits, strongest_snr: float) -> None:
+    """The null fits run along the tracks backwards, so a source among them shows that the angles do."""
+    backwards = np.nanmax(nulls.snr(0)[1])
+    if backwards > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
+        warnings.warn(
+            f"The sign of the angles looks wrong: the other sign shows a source of S/N {backwards:.0f}, and "
+            "this one none as strong. Repeat the run with --flip-angles, or without it if you gave it.",
+            TrapfitWarning,
+            stacklevel=5,
+        )
 
 
 def nulls_name(dataset: Dataset) -> str:

@@ -50,8 +50,9 @@ class Progress:
         Its ``a``, if there are several channels.
     sizes : array
         Of its deviations' priors.
-    profile : (flat indices, values) or None
-        What it would add to a map if it had unit contrast, faded out before its side lobes.
+    profile : four (n,) arrays, or None
+        The flat indices of a map's pixels around it; a weight there, which fades out before its side lobes;
+        the contrast that it gives there, over its own; and the error there, over its own.
     """
 
     source: Source
@@ -61,7 +62,7 @@ class Progress:
     change: float = math.inf
     information: Array | None = None
     sizes: Array = field(default_factory=lambda: np.zeros(0))
-    profile: tuple[Array, Array] | None = None
+    profile: tuple[Array, ...] | None = None
 
 
 def refitted(
@@ -143,7 +144,7 @@ def _is_open(place: Array, start: Array, neighbours: Sequence[Source], fwhm_px: 
     return not (crowded or astray)
 
 
-def _profile(matched: MatchedFilter, center: Array, layout: Layout) -> tuple[Array, Array] | None:
+def _profile(matched: MatchedFilter, center: Array, layout: Layout) -> tuple[Array, ...] | None:
     whole, none = np.multiply(_RESTORED_FWHM, layout.fwhm_px)
     indices, distance = layout.around(center, none)
     indices, distance = (each[layout.searched.flat[indices]] for each in (indices, distance))
@@ -153,15 +154,10 @@ def _profile(matched: MatchedFilter, center: Array, layout: Layout) -> tuple[Arr
     stamps = matched.template.stamps(center)
     weighed = matched.weigh(stamps)
     b = matched.template.correlate(weighed, positions)[:, 0]
-    a = (
-        _information_near(matched, positions, center)
-        * np.vdot(stamps, weighed)
-        / matched.information(center[None])
-    )
+    ratio = _information_near(matched, positions, center) / matched.information(center[None])
     relative = throughput(channel, math.hypot(*center)) / throughput(channel, np.hypot(*positions.T))
-    return indices, relative * np.sin(
-        np.pi / 2 * np.clip((none - distance) / (none - whole), 0, 1)
-    ) ** 2 * b / a
+    weight = np.sin(np.pi / 2 * np.clip((none - distance) / (none - whole), 0, 1)) ** 2
+    return indices, weight, relative * b / (ratio * np.vdot(stamps, weighed)), relative / np.sqrt(ratio)
 
 
 class _Refit:
