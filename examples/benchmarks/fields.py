@@ -101,7 +101,7 @@ def command_line(description, parts, *peers):
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
     for peer in peers:
-        parser.add_argument(peer, metavar="FOLDER" if peer == "--earlier" else "PYTHON")
+        parser.add_argument(peer, metavar="PYTHON")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"There is no part {unknown.pop()!r}. Choose from {', '.join(by_name)}.")

@@ -1,14 +1,12 @@
-"""Depth on cubes of several wavelengths, beside VIP's ADI and SDI PCA and beside another trapfit.
+"""Depth on cubes of several wavelengths, beside VIP's ADI and SDI PCA.
 
-python examples/benchmarks/spectral_depth.py [--vip PYTHON] [--earlier FOLDER] [--keep FOLDER] [--seed N]
+python examples/benchmarks/spectral_depth.py [--vip PYTHON] [--keep FOLDER] [--seed N]
 
---earlier names a folder with another version's `trapfit` package. --keep holds the peers' limits between
-runs. A limit is five times the rms of a map in a 3 px annulus, over the map's response to injected planets.
+--keep holds VIP's limits between runs.
+A limit is five times the rms of a map in a 3 px annulus, over the map's response to injected planets.
 """
 
 import argparse
-import os
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -27,8 +25,6 @@ SEPARATIONS_FWHM = np.arange(2.0, 10.0)
 GOLDEN_ANGLE = 2.39996
 PLANET_SIGMA = 3.0
 RUN_VIP = Path(__file__).parent / "peers" / "run_vip.py"
-EARLIER = """import pickle, sys, spectral_depth
-pickle.dump(spectral_depth.ours(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"""
 
 
 def ours(case, arguments, **more):
@@ -43,21 +39,6 @@ def ours(case, arguments, **more):
         threads=1,
     )
     return np.array([search.contrast, *search.template_snr.values()])
-
-
-def earlier(folder):
-    def maps(case, arguments):
-        path = os.pathsep.join([folder, str(Path(__file__).parent)])
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", EARLIER],
-            input=pickle.dumps((case, arguments)),
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": path},
-            check=True,
-        )
-        return pickle.loads(done.stdout)
-
-    return maps
 
 
 def vip(python):
@@ -116,11 +97,6 @@ def compare(case, options):
     places = np.round(SEPARATIONS_FWHM * case.fwhm_px * np.exp(1j * turns))
     night = case.night(options.seed, places)
 
-    def of(name, method):
-        return kept(
-            options.keep, f"{name}, {case}, {options.seed}", lambda: limits(method, case, places, night)
-        )
-
     # Without a template, methane is found by the nearest built-in shape, which has to pay for the trials.
     from trapfit.calibration.shapes import Family
 
@@ -129,14 +105,9 @@ def compare(case, options):
     own = limits(partial(ours, nearest=family.shapes[row]), case, places, night)
     own[1, 0] = own[1, 2] * np.sqrt(1 + 2 * np.log(family.weights[0] / family.weights[row]) / 25)
     print(f"{case}: limits times 1e6", *(f"{1e6 * limit:.3g}" for limit in own[0, 0]))
-    if options.earlier:
-        other = of("earlier", earlier(options.earlier))
-        print(
-            f"  over the earlier version: flat {gains(other[0, 0], own[0, 0])}, methane "
-            f"{gains(other[1, 0], own[1, 0])}, with its template {gains(other[1, 1], own[1, 1])}"
-        )
     if options.vip and case.channels > 2:
-        best = of("VIP", vip(options.vip)).min(axis=1)
+        theirs = partial(limits, vip(options.vip), case, places, night)
+        best = kept(options.keep, f"VIP, {case}, {options.seed}", theirs).min(axis=1)
         print(
             f"  over VIP's best setting:  flat {gains(best[0], own[0, 0])}, methane "
             f"{gains(best[1], own[1, 0])}, with its template {gains(best[1], own[1, 1])}"
@@ -146,7 +117,7 @@ def compare(case, options):
 
 if __name__ == "__main__":
     PARSER = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for OPTION, METAVAR in (("--vip", "PYTHON"), ("--earlier", "FOLDER"), ("--keep", "FOLDER")):
+    for OPTION, METAVAR in (("--vip", "PYTHON"), ("--keep", "FOLDER")):
         PARSER.add_argument(OPTION, metavar=METAVAR)
     PARSER.add_argument("--seed", type=int, default=1)
     OPTIONS = PARSER.parse_args()

@@ -1,10 +1,8 @@
 """Time trapfit, as a whole process with a warm compile cache, beside trap-hci 2.2.0 and VIP.
 
-    python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python
-                                        [--earlier FOLDER] [PART ...]
+    python examples/benchmarks/speed.py --trap-hci PEER_ENV/bin/python --vip VIP_ENV/bin/python [PART ...]
 
 Run it with nothing else running. Without a peer's interpreter, its lines are left out.
---earlier names a folder with the first release's `trapfit` package.
 """
 
 import json
@@ -14,7 +12,6 @@ import sys
 import tempfile
 import time
 from functools import cache
-from itertools import product
 from pathlib import Path
 
 import numba
@@ -51,24 +48,22 @@ for threads in (2, 1) * 6:
 """
 
 
-def python(code, *words, package=None):
-    """Run code with this trapfit, or with the one in another folder."""
-    environment = os.environ | ({"PYTHONPATH": package} if package else {})
+def python(code, *words):
     command = [sys.executable, "-P", "-c", code, *map(str, words)]
-    return subprocess.run(command, check=True, capture_output=True, text=True, env=environment)
+    return subprocess.run(command, check=True, capture_output=True, text=True)
 
 
-def measured(*words, package=None):
+def measured(*words):
     """The seconds, the peak bytes and the bytes read of a trapfit command."""
     start = time.perf_counter()
-    done = python(MEASURED, *words, "--quiet", package=package)
+    done = python(MEASURED, *words, "--quiet")
     return time.perf_counter() - start, *map(float, done.stderr.split()[-2:])
 
 
-def timed(*words, repeats=3, package=None):
+def timed(*words, repeats=3):
     """Their medians."""
     with tempfile.TemporaryDirectory() as out:
-        runs = [measured(*words, "--out", f"{out}/{k}", package=package) for k in range(repeats)]
+        runs = [measured(*words, "--out", f"{out}/{k}") for k in range(repeats)]
     return np.median(runs, axis=0)
 
 
@@ -106,13 +101,11 @@ def usual(frames=256, size=127, planet=True):
 
 def search():
     theirs = trap_hci_seconds(*usual(), *TO_45, "--fwhm", 4, "--share", 0.04)
-    for planet, package in product((False, True), dict.fromkeys((None, ARGUMENTS.earlier))):
-        name = f"256 x 127 x 127, {'one' if planet else 'no'} planet" + ", first release" * bool(package)
+    for planet in (False, True):
+        name = f"256 x 127 x 127, {'one' if planet else 'no'} planet"
         files = usual(planet=planet)
-        compare(f"detect, {name}", timed("detect", *files, *TO_45, repeats=5, package=package)[0], theirs)
-        two, one = np.median(
-            np.array(python(WARM, *files, package=package).stdout.split()[2:], float).reshape(-1, 2), 0
-        )
+        compare(f"detect, {name}", timed("detect", *files, *TO_45, repeats=5)[0], theirs)
+        two, one = np.median(np.array(python(WARM, *files).stdout.split()[2:], float).reshape(-1, 2), 0)
         compare(f"  without start-up, where two threads give {one / two:.2f} times one", two, theirs)
     temporal = ("detect", *usual(), *TO_45, "--model", "temporal")
     compare("the same, temporal", timed(*temporal, repeats=1)[0], theirs)
@@ -218,7 +211,7 @@ def hot_kernels():
 
 if __name__ == "__main__":
     ARGUMENTS = command_line(
-        __doc__, (search, real, weighted, threads, scaling, hot_kernels), "--trap-hci", "--vip", "--earlier"
+        __doc__, (search, real, weighted, threads, scaling, hot_kernels), "--trap-hci", "--vip"
     )
     with (SCRATCH := tempfile.TemporaryDirectory()):
         for options in ((), ("--model", "temporal", "--gain", 1, "--read-noise", 5)):

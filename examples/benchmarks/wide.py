@@ -1,8 +1,8 @@
-"""A whole detector, empty and crowded, and one fit: timed beside the first release and beside VIP's PCA.
+"""A whole detector, empty and crowded, and one fit: timed beside VIP's PCA.
 
-    python examples/benchmarks/wide.py [--earlier FOLDER] [--vip PYTHON] [PART ...]
+    python examples/benchmarks/wide.py [--vip PYTHON] [PART ...]
 
---earlier names a folder with the first release's `trapfit` package. Run it with nothing else running.
+Run it with nothing else running.
 """
 
 import os
@@ -21,13 +21,12 @@ from speed import MEASURED, measured, peer, python
 import trapfit
 
 OUTER_PX, SNR_RANGE, APART_PX = 460, (12, 1000), 8
-LIMIT_PX = np.array([30, 60, 120, 200, 280, 360, 440])
 
 
-def timed(*words, package=None):
-    """A command's seconds and peak bytes, and its folder; with this trapfit or another."""
+def timed(*words):
+    """A command's seconds and peak bytes, and its folder."""
     out = Path(tempfile.mkdtemp(dir=SCRATCH))
-    return *measured(*words, "--out", out, package=package)[:2], out
+    return *measured(*words, "--out", out)[:2], out
 
 
 def estimate(*words):
@@ -47,8 +46,8 @@ def sky():
 
 
 @cache
-def searched(package=None):
-    return timed("detect", *saved(sky()), "--outer", OUTER_PX, package=package)
+def searched():
+    return timed("detect", *saved(sky()), "--outer", OUTER_PX)
 
 
 def stars(count):
@@ -66,39 +65,12 @@ def stars(count):
     return np.array(found)
 
 
-def limits(package):
-    """Five times the rms of the empty map, over its response to planets at S/N 3."""
-    null, sigma = (
-        fits.getdata(searched(package)[2] / "detection.fits", name) for name in ("CONTRAST", "SIGMA")
-    )
-    places = np.round(LIMIT_PX[:, None] * np.exp(1j * (np.arange(len(LIMIT_PX))[:, None] + [0, 2.1, 4.2])))
-    planets = [(p.real, p.imag, 3 * at(sigma, p.real, p.imag)) for p in places.ravel()]
-    words = ("detect", *saved(sky().with_planets(planets)), "--outer", OUTER_PX, "--threshold", 1000)
-    change = (
-        fits.getdata(timed(*words, "--no-figures", package=package)[2] / "detection.fits", "CONTRAST") - null
-    )
-    response = np.reshape([at(change, x, y) / contrast for x, y, contrast in planets], places.shape).mean(
-        axis=1
-    )
-    radius = np.hypot(*(np.indices(null.shape) - OUTER_PX))
-    return np.array([5 * np.nanstd(null[abs(radius - r) < 10]) for r in LIMIT_PX]) / response
-
-
 def empty():
     seconds, memory, _ = searched()
     print(f"empty field: {seconds:.1f} s, {memory / 1e9:.2f} GB, {memory / sky().cube.nbytes:.1f} cubes")
     print("  check said:", estimate(*saved(sky()), "--outer", OUTER_PX))
     if ARGUMENTS.vip:
         print("  VIP's PCA image with OpenCV:", peer(ARGUMENTS.vip, "run_vip.py", "pca", *saved(sky())))
-    if ARGUMENTS.earlier:
-        print(f"  first release: {searched(ARGUMENTS.earlier)[0]:.1f} s", flush=True)
-
-
-def depth():
-    ratios = limits(None) / limits(ARGUMENTS.earlier)
-    print(
-        "limits over the first release's:", *np.round(ratios, 3), f"mean {np.exp(np.log(ratios).mean()):.3f}"
-    )
 
 
 def crowded(count=100):
@@ -128,17 +100,14 @@ def thousand():
 def one_fit():
     files, fit = saved(beta_pic()), ("--at", 11.7, 11.7, "--pixel-scale", 27.19, "--seed", 1)
 
-    def compiling(package):
+    def compiling():
         with patch.dict(os.environ, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=SCRATCH)):
-            return timed("fit", *files, *fit, package=package)
+            return timed("fit", *files, *fit)
 
-    ways = {"now": partial(timed, "fit", *files, *fit), "now, compiling": partial(compiling, None)}
-    ways["now, from a saved search"] = partial(
+    ways = {"compiled": partial(timed, "fit", *files, *fit), "compiling": compiling}
+    ways["from a saved search"] = partial(
         timed, "fit", *fit, "--config", timed("detect", *files, *fit[3:])[2] / "run.json"
     )
-    if ARGUMENTS.earlier:
-        ways["first release"] = partial(timed, "fit", *files, *fit, package=ARGUMENTS.earlier)
-        ways["first release, compiling"] = partial(compiling, ARGUMENTS.earlier)
     # In turns, since a shared machine's speed drifts.
     seconds = np.median([[way()[0] for way in ways.values()] for _ in range(3)], axis=0)
     for name, each in zip(ways, seconds, strict=True):
@@ -147,9 +116,8 @@ def one_fit():
 
 
 if __name__ == "__main__":
-    ARGUMENTS = command_line(__doc__, (one_fit, empty, depth, crowded, thousand), "--earlier", "--vip")
+    ARGUMENTS = command_line(__doc__, (one_fit, empty, crowded, thousand), "--vip")
     with tempfile.TemporaryDirectory() as SCRATCH:
-        for PACKAGE in {None, ARGUMENTS.earlier}:  # to compile
-            timed("fit", *saved(beta_pic()), "--at", 11.7, 11.7, "--sampler", "emcee", package=PACKAGE)
+        timed("fit", *saved(beta_pic()), "--at", 11.7, 11.7, "--sampler", "emcee")  # to compile
         for part in ARGUMENTS.parts:
             part()
