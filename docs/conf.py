@@ -27,6 +27,7 @@ smartquotes = False
 default_role = "py:obj"
 add_module_names = False
 autodoc_default_options = {"members": True, "special-members": "__call__"}
+autodoc_default_options["inherited-members"] = "BaseException"  # all but those of an exception
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # the docstrings give the types, with their shapes
 napoleon_google_docstring = False

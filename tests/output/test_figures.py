@@ -43,8 +43,10 @@ def test_the_map_of_a_template():
 
 
 def test_magnitudes_lie_level_with_their_contrasts():
-    contrast, magnitude = make_search().plot_contrast_curve().axes
+    (contrast,) = make_search().plot_contrast_curve().axes
+    (magnitude,) = contrast.child_axes
     for _ in range(2):
+        contrast.figure.draw_without_rendering()
         height = contrast.transData.transform((0, 1e-4))[1]
         assert magnitude.transData.transform((0, 10))[1] == pytest.approx(height)
         contrast.set_ylim(1e-7, 1e-2)

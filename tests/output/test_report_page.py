@@ -105,14 +105,14 @@ def test_a_report_alone_replaces_nothing_unasked(tmp_path):
         run.report(path)
     assert path.read_text() == "mine"
     run.report(path, overwrite=True)
-    assert "no candidates above S/N 4" in path.read_text(encoding="utf-8")
+    assert "No candidates above S/N 4" in path.read_text(encoding="utf-8")
     assert list(tmp_path.iterdir()) == [path]
 
 
 def cells_of(fit, tmp_path):
     Run(fits=[fit]).report(tmp_path / "page.html")
     page = Page((tmp_path / "page.html").read_text(encoding="utf-8"))
-    return [words for tag, words in page.texts if tag in ("td", "th")]
+    return [words for tag, words in page.texts if tag in ("td", "th") and words.strip()]
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,6 @@ from .._base.silence import silenced
 from .._base.types import Array
 from .._version import __version__
 from .frozen import Record
-from .migrations import upgraded
 from .tables import unit_of
 from .text import PEAK_COUNTS, name_of
 
@@ -32,7 +31,7 @@ FORMAT_VERSION = 3
 _ARRAY_KEYS = ("hdu", "column", "dtype", "shape", "crc32")
 
 # By the name of the HDU: an image or the columns of a table, and its header cards.
-Extensions = Mapping[str, tuple[Any, Mapping[str, Any]]]
+Extensions = dict[str, tuple[Any, Mapping[str, Any]]]
 
 
 def archive(result: Any, extensions: Extensions) -> fits.HDUList:
@@ -110,7 +109,24 @@ def read_archive(path: Path, kind: type[Record]) -> Record:
         if zlib.crc32(text) != hdus["RECORD"].header["CRC32"]:
             raise ValueError("its record is not the one that was written")
         record = json.loads(text, object_hook=lambda entry: _decoded(entry, hdus))
-        return _converter().structure(upgraded(record, version), kind)
+        return _converter().structure(_without_tags(record) if version < 3 else record, kind)
+
+
+def _without_tags(value: Any) -> Any:
+    """Formats 1 and 2 wrapped a value in its type, as in ``{"Flag": {...}}`` or ``{"float": "nan"}``."""
+    if isinstance(value, list):
+        return [_without_tags(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "array":
+        return content
+    if tag == "float":
+        return float(content)
+    items = {key: _without_tags(item) for key, item in content.items()}
+    if tag in ("MotionRecord", "OrbitRecord"):  # These kept their row of the table apart.
+        return items.pop("values") | items
+    return items
 
 
 def _decoded(entry: dict[str, Any], hdus: fits.HDUList) -> Any:

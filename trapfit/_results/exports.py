@@ -11,27 +11,24 @@ import numpy as np
 from .._base.errors import InputError
 from .._formats.spelling import PLAUSIBLE_MJD
 from .._version import __version__
-from .sky import with_sky_coordinates
+from .sky import position_names
 from .text import PEAK_COUNTS
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-# For each choice of coordinates: our two quantities, and orbitize!'s columns.
-_ORBITIZE = {
-    "polar": ("separation_mas", "pa_deg", "sep,sep_err,pa,pa_err,seppa_corr"),
-    "offsets": ("ra_offset_mas", "dec_offset_mas", "raoff,raoff_err,decoff,decoff_err,radec_corr"),
+_ORBITIZE_COLUMNS = {
+    "polar": "sep,sep_err,pa,pa_err,seppa_corr",
+    "offsets": "raoff,raoff_err,decoff,decoff_err,radec_corr",
 }
 
 
 def orbitize_csv(fits: Sequence[Fit], epoch_mjd: float, coordinates: str) -> str:
     """The objects are numbered from the star outwards: unlike their S/N, that tends to last."""
-    if coordinates not in _ORBITIZE:
-        raise InputError(f"There are no coordinates {coordinates!r}. Choose polar or offsets.")
+    first, second = position_names(coordinates, in_mas=True)
     require_epoch(epoch_mjd)
     if any(fit.pixel_scale_mas is None for fit in fits):
         raise InputError("orbitize! needs positions in mas. Repeat the fit with a pixel scale.")
-    first, second, _ = _ORBITIZE[coordinates]
     rows = []
     for number, fit in enumerate(sorted(fits, key=lambda fit: fit.separation_px), start=1):
         correlation = np.corrcoef(fit._total[first], fit._total[second])[0, 1]
@@ -40,7 +37,7 @@ def orbitize_csv(fits: Sequence[Fit], epoch_mjd: float, coordinates: str) -> str
 
 
 def orbitize_text(rows: Sequence[Sequence[Any]], coordinates: str) -> str:
-    header = ("epoch", "object", _ORBITIZE[coordinates][2])
+    header = ("epoch", "object", _ORBITIZE_COLUMNS[coordinates])
     return "".join(",".join(map(str, row)) + "\n" for row in [header, *rows])
 
 
@@ -131,7 +128,7 @@ def to_arviz(fit: Fit, sampler: str) -> Any:
     except ImportError as error:
         raise ImportError("ArviZ is not installed. Install it with: pip install 'trapfit[arviz]'") from error
     chain = fit.chains[sampler]
-    columns = with_sky_coordinates(chain.total, fit.pixel_scale_mas)
+    columns = fit._quantities(chain.total)
     draws = {name: samples.reshape(-1, chain.walkers).T.copy() for name, samples in columns.items()}
     # ArviZ 1 takes its groups as one mapping.
     old = arviz.__version__.startswith("0.")

@@ -1,4 +1,4 @@
-"""The result of characterizing one candidate."""
+"""What any fit gives, and what that of a point source gives besides."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from .._base.files import PathLike
 from .._base.settings import Settings, Uncertainties
 from .._base.types import Array
 from ..inference.checks import Flag
-from . import exports, summaries, tables, writer
+from . import exports, figures, summaries, tables, writer
 from .frozen import freeze_fields, record
 from .pages import render_page
 from .run import Run
-from .sky import median_and_error, quoted_sampler, with_sky_coordinates
+from .sky import median_and_error, with_sky_coordinates
 from .text import counted, of_target
 
 if TYPE_CHECKING:
@@ -89,11 +89,67 @@ class Spectrum:
     @property
     def table(self) -> Table:
         """The spectrum, with the columns of ``spectrum.ecsv``."""
-        return tables.as_table(tables.spectrum_columns(self))
+        columns = {name: getattr(self, name) for name in ("wavelength_um", "contrast", "contrast_err")}
+        columns["contrast_stat_err"] = np.sqrt(np.diag(self.statistical_covariance))
+        return tables.as_table(tables.with_contrast_unit(columns, self._peak_counts))
 
     def __repr__(self) -> str:
         reach = f"{self.wavelength_um.min():.4g} to {self.wavelength_um.max():.4g} um"
         return f"<Spectrum of {counted(self.contrast.size, 'channel')}, {reach}>"
+
+
+@record
+class Measurement:
+    """The posterior, evidence and verdict of a point source or a disk."""
+
+    name: str | None
+    chains: Mapping[str, Chain]
+    snr: float
+    ln_bayes_factor: float
+    ln_bayes_factor_err: float
+    verdict: str
+    reason: str
+    flags: tuple[Flag, ...]
+    calibration: Mapping[str, float]
+    seed: int
+    fwhm_px: float
+    pixel_scale_mas: float | None
+    _peak_counts: bool = False
+
+    def _quantities(self, samples: Mapping[str, Array]) -> dict[str, Array]:
+        """Samples of all that is quoted, from those of a chain."""
+        return dict(samples)
+
+    @property
+    def _sampler(self) -> str:
+        return "emcee" if "emcee" in self.chains else "dynesty"
+
+    @property
+    def _total(self) -> dict[str, Array]:
+        return self._quantities(self.chains[self._sampler].total)
+
+    @cached_property
+    def _quoted(self) -> Mapping[str, tuple[float, float]]:
+        return {name: median_and_error(samples) for name, samples in self._total.items()}
+
+    @property
+    def statistical_errors(self) -> dict[str, float]:
+        """Errors from the data's noise alone, by the name of the quantity, such as ``"pa_deg"``."""
+        columns = self._quantities(self.chains[self._sampler].statistical)
+        return {name: median_and_error(samples)[1] for name, samples in columns.items()}
+
+    @property
+    def raised_flags(self) -> tuple[str, ...]:
+        """Names of the vetting checks that it failed."""
+        return tuple(flag.name for flag in self.flags if flag.raised)
+
+    @property
+    def samples(self) -> Table:
+        """Equally weighted samples with total errors, from emcee if it ran, else from dynesty.
+
+        ``pa_deg`` has no jump at north, so its tails may pass either end of its range.
+        """
+        return tables.as_table(self._total)
 
 
 def _measured(name: str, meaning: str) -> tuple[cached_property[float], ...]:
@@ -110,7 +166,7 @@ _measured_mas = cast("Callable[[str, str], tuple[cached_property[float | None], 
 
 
 @record
-class Fit:
+class Fit(Measurement):
     """Posterior, evidence and verdict for one candidate.
 
     Attributes
@@ -150,41 +206,26 @@ class Fit:
     """
 
     id: int
-    name: str | None
-    chains: Mapping[str, Chain]
-    snr: float
-    ln_bayes_factor: float
-    ln_bayes_factor_err: float
     ln_evidence_no_planet: float
     prior: str
     prior_sensitivity: Mapping[str, float]
     false_alarm_probability: float
     false_alarm_note: str
     contrast_upper_limit: float
-    verdict: str
-    reason: str
-    flags: tuple[Flag, ...]
-    calibration: Mapping[str, float]
     spectrum: Spectrum | None
     fitted_with: tuple[int, ...]
-    seed: int
-    fwhm_px: float
-    pixel_scale_mas: float | None
     wavelengths_um: Array | None
     uncertainties: Uncertainties
     _settings: Settings
     # For the diagnostic figure: data, model, residual are (y, x) S/N stamps on the sky, whose pixel centres
     # lie at stamp_x and stamp_y; frame_snr and frame_model are (frame,) shares that sum to the S/N.
     _diagnostics: Mapping[str, Array]
-    _peak_counts: bool = False
     _n_references: int = 0
     extent: Mapping[str, float] | None = None
 
     x, x_err = _measured("x", "Offset from the star in pixels, to the west")
     y, y_err = _measured("y", "Offset from the star in pixels, to the north")
-    contrast, contrast_err = _measured(
-        "contrast", "Multiple of the scaled PSF, or peak counts with a stand-in"
-    )
+    contrast, contrast_err = _measured("contrast", "Multiple of the scaled PSF, or peak counts")
     separation_px, separation_px_err = _measured("separation_px", "Distance from the star")
     pa_deg, pa_deg_err = _measured("pa_deg", "Position angle east of north, from 0 to 360")
     separation_mas, separation_mas_err = _measured_mas("separation_mas", "Distance from the star")
@@ -196,42 +237,17 @@ class Fit:
             vars(self)["spectrum"] = replace(self.spectrum, _peak_counts=self._peak_counts)
         freeze_fields(self)
 
-    @property
-    def _total(self) -> dict[str, Array]:
-        return with_sky_coordinates(self.chains[quoted_sampler(self.chains)].total, self.pixel_scale_mas)
-
-    @cached_property
-    def _quoted(self) -> Mapping[str, tuple[float, float]]:
-        return {name: median_and_error(samples) for name, samples in self._total.items()}
+    def _quantities(self, samples: Mapping[str, Array]) -> dict[str, Array]:
+        return with_sky_coordinates(samples, self.pixel_scale_mas)
 
     @property
     def settings(self) -> Settings:
         """The options of the noise model and of the search behind the evidence."""
         return self._settings
 
-    @property
-    def statistical_errors(self) -> dict[str, float]:
-        """Errors from the data's noise alone, by the name of the quantity, such as ``"pa_deg"``."""
-        chain = self.chains[quoted_sampler(self.chains)]
-        columns = with_sky_coordinates(chain.statistical, self.pixel_scale_mas)
-        return {name: median_and_error(samples)[1] for name, samples in columns.items()}
-
-    @property
-    def raised_flags(self) -> tuple[str, ...]:
-        """Names of the vetting checks that the candidate failed."""
-        return tuple(flag.name for flag in self.flags if flag.raised)
-
-    @property
-    def samples(self) -> Table:
-        """Equally weighted samples with total errors, from emcee if it ran, else from dynesty.
-
-        ``pa_deg`` has no jump at north, so its tails may pass 0 or 360.
-        """
-        return tables.as_table(self._total)
-
     def summary(self) -> str:
         """The verdict, the measurements and the evidence, as text."""
-        return summaries.fit_summary(self)
+        return summaries.as_text(summaries.fit_findings(self), self.name)
 
     def corner(self, *, truths: Any = None, coordinates: str = "polar") -> Figure:
         """The corner plot of position and contrast, with every sampler that ran.
@@ -243,21 +259,15 @@ class Fit:
         coordinates : {"polar", "offsets"}
             Separation and position angle, or RA and Dec offsets. Without a pixel scale, lengths are pixels.
         """
-        from .figures.corner import plot_corner
-
-        return plot_corner(self, truths=truths, coordinates=coordinates)
+        return figures.fit_figures.plot_corner(self, truths, coordinates)
 
     def plot_diagnostics(self) -> Figure:
         """Data, model and residual on the sky, and the build-up of the signal over the frames."""
-        from .figures.fit_figures import plot_diagnostics
-
-        return plot_diagnostics(self)
+        return figures.fit_figures.plot_diagnostics(self)
 
     def plot_spectrum(self) -> Figure:
         """Contrast against wavelength, and the correlation between channels."""
-        from .figures.fit_figures import plot_spectrum
-
-        return plot_spectrum(self)
+        return figures.fit_figures.plot_spectrum(self)
 
     def to_orbitize(
         self, path: PathLike, *, epoch_mjd: float, coordinates: str = "polar", overwrite: bool = False
@@ -296,14 +306,14 @@ class Fit:
 
     def to_arviz(self, sampler: str | None = None) -> Any:
         """The posterior for ArviZ, from the named sampler or that of `samples`. Each walker is a chain."""
-        return exports.to_arviz(self, sampler or quoted_sampler(self.chains))
+        return exports.to_arviz(self, sampler or self._sampler)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = True) -> None:
         """Write the posterior and tables to a folder, as `Run.save` does."""
         writer.save_run(Run(fits=(self,)), folder, "fit", overwrite, figures)
 
     def _repr_html_(self) -> str:
-        return render_page("notebook.html", run=Run(fits=(self,)), fit=self, words=summaries)
+        return render_page("notebook.html", name=self.name, findings=summaries.fit_findings(self))
 
     def __repr__(self) -> str:
         _, verdict, separation, angle, contrast, *_ = summaries.companion_rows([self])[1]

@@ -1,33 +1,15 @@
 """Immutability that reaches into arrays and mappings, and survives pickling."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
+from immutabledict import immutabledict  # Unlike MappingProxyType, it can be sent to another process.
 
 from .._base.settings import Settings
 
 Record = TypeVar("Record")
-
-
-class FrozenMapping(Mapping[str, Any]):
-    """A read-only mapping. Unlike ``types.MappingProxyType``, it can be sent to another process."""
-
-    def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = {key: freeze(value) for key, value in items.items()}
-
-    def __getitem__(self, key: str) -> Any:
-        return self._items[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __repr__(self) -> str:
-        return repr(self._items)
 
 
 def freeze(value: Any) -> Any:
@@ -40,7 +22,7 @@ def freeze(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Mapping):
-        return FrozenMapping(value)
+        return immutabledict({key: freeze(item) for key, item in value.items()})
     if isinstance(value, list | tuple):
         return tuple(freeze(item) for item in value)
     return value

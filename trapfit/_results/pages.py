@@ -1,12 +1,46 @@
 """HTML from the Jinja2 templates in ``templates``. A whole page extends ``page.html``."""
 
+from __future__ import annotations
+
 import base64
 import math
 import re
+from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .text import Rows, printable
+from . import summaries
+from .text import Rows, printable, three_digits
+
+if TYPE_CHECKING:
+    from .run import Run
+
+
+def report_files(run: Run, description: Mapping[str, Any]) -> dict[str, Any]:
+    """``report.html`` and each PNG, by its path in a result folder. `description` is that of ``run.json``."""
+    from .figures import search_figures
+    from .figures.canvas import render
+
+    images = {}
+    if run.search is not None:
+        images["detection.png"] = render(search_figures.plot_map(run.search, fits=run.fits))
+        images["contrast_curve.png"] = render(search_figures.plot_contrast_curve(run.search, fits=run.fits))
+        if run.search.derotated is not None:
+            images["derotated.png"] = render(search_figures.plot_derotated(run.search, fits=run.fits))
+        if run.search._set_aside is not None and run.search._set_aside.x.size:
+            images["set_aside.png"] = render(run.search.plot_set_aside())
+    if run.disk is not None:
+        images["disk/disk.png"] = render(run.disk.plot())
+        images["disk/corner.png"] = render(run.disk.corner(), dpi=110)
+    # Figures take a second and a third of a megabyte for each candidate.
+    detailed = run.fits if len(run.fits) <= 20 else sorted(run.fits, key=lambda fit: -fit.snr)[:8]
+    for fit in detailed:
+        images[f"candidate_{fit.id}/corner.png"] = render(fit.corner())
+        images[f"candidate_{fit.id}/diagnostics.png"] = render(fit.plot_diagnostics())
+        if fit.spectrum is not None:
+            images[f"candidate_{fit.id}/spectrum.png"] = render(fit.plot_spectrum())
+    page = render_page("run.html", run=run, detailed=detailed, images=images, description=description)
+    return images | {"report.html": page}
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -28,6 +62,8 @@ def _environment() -> Any:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters["ranks"] = _ranks
+    environment.filters["three_digits"] = three_digits
+    environment.globals["summaries"] = summaries
     return environment
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._base.files import PathLike
-from . import exports, report, summaries, tables, writer
+from . import exports, summaries, tables, writer
 from .frozen import freeze_fields, record
-from .pages import render_page
+from .pages import render_page, report_files
 from .text import of_target
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Run:
 
     def summary(self) -> str:
         """The verdicts and their reasons, or the candidates if there are no fits, as text."""
-        return summaries.run_summary(self)
+        return summaries.as_text(summaries.run_findings(self), self.name)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool | None = None) -> None:
         """Write every output file to a folder, from which `trapfit.load` gives this run back.
@@ -95,7 +95,7 @@ class Run:
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the report alone: one HTML page that holds its figures, and needs no network."""
-        page = report.report_files(self, writer.describe(self))["report.html"]
+        page = report_files(self, writer.describe(self))["report.html"]
         writer.export(path, page, overwrite)
 
     def to_orbitize(
@@ -121,7 +121,7 @@ class Run:
         writer.export(path, exports.orbitize_csv(detected, epoch_mjd, coordinates), overwrite)
 
     def _repr_html_(self) -> str:
-        return render_page("notebook.html", run=self, fit=None, words=summaries)
+        return render_page("notebook.html", name=self.name, findings=summaries.run_findings(self))
 
     def __repr__(self) -> str:
         return f"<Run{of_target(self.name)}: {summaries.run_headline(self)}>"

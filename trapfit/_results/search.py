@@ -1,4 +1,4 @@
-"""The result of a search. Figures are imported on first use, as matplotlib is slow to load."""
+"""The result of a search."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from .._base.files import PathLike
 from .._base.settings import Settings
 from .._base.types import Array
 from ..inference.field import FieldLikelihood
-from . import summaries, tables, writer
+from . import figures, summaries, tables, writer
 from .frozen import freeze, freeze_fields, record
 from .run import Run
 from .sky import position_angle
-from .text import counted, of_target
+from .text import of_target
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -102,9 +102,6 @@ class Field:
     disk: Array | None = None
     # It is saved as the search's maps.
     likelihood: FieldLikelihood | None = field(default=None, compare=False)
-
-    def __repr__(self) -> str:
-        return f"<Field: {counted(len(self.sources), 'source')} removed>"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,34 +227,26 @@ class Search:
 
     def summary(self) -> str:
         """The candidates and the depth, as a few lines of text."""
-        return summaries.run_summary(Run(search=self), with_disk=False)
+        return Run(search=self).summary()
 
     def plot_map(self, template: str | None = None) -> Figure:
         """The S/N map with the candidates marked, north up and east left.
 
         With several channels it is `any_spectrum_snr`, unless a template or ``"flat"`` is named.
         """
-        from .figures.search_figures import plot_map
-
-        return plot_map(self, template=template)
+        return figures.search_figures.plot_map(self, template=template)
 
     def plot_derotated(self) -> Figure:
         """The classical image with the candidates marked, north up and east left."""
-        from .figures.search_figures import plot_derotated
-
-        return plot_derotated(self)
+        return figures.search_figures.plot_derotated(self)
 
     def plot_contrast_curve(self) -> Figure:
         """The 5-sigma limits against separation, with the candidates."""
-        from .figures.search_figures import plot_contrast_curve
-
-        return plot_contrast_curve(self)
+        return figures.search_figures.plot_contrast_curve(self)
 
     def plot_set_aside(self) -> Figure:
         """The pixels and samples that the search left out, in the pixels of the cube as given."""
-        from .figures.search_figures import plot_set_aside
-
-        return plot_set_aside(self)
+        return figures.search_figures.plot_set_aside(self)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = False) -> None:
         """Write the maps and tables to a folder, as `Run.save` does."""

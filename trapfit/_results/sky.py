@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.types import Array
 
 
@@ -21,7 +22,8 @@ def with_sky_coordinates(samples: Mapping[str, Array], pixel_scale_mas: float | 
     """
     x, y = samples["x"], samples["y"]
     columns = {"x": x, "y": y, "contrast": samples["contrast"], "separation_px": np.hypot(x, y)}
-    columns["pa_deg"] = _continuous_angle(x, y)
+    middle = position_angle(np.median(x), np.median(y))
+    columns["pa_deg"] = on_first_turn(middle + (position_angle(x, y) - middle + 180) % 360 - 180, 360)
     scale = samples.get("pixel_scale_mas", pixel_scale_mas)
     if scale is not None:
         columns["separation_mas"] = columns["separation_px"] * scale
@@ -30,14 +32,18 @@ def with_sky_coordinates(samples: Mapping[str, Array], pixel_scale_mas: float | 
     return columns
 
 
-def _continuous_angle(x: Array, y: Array) -> Array:
-    middle = position_angle(np.median(x), np.median(y))
-    angle = middle + (position_angle(x, y) - middle + 180) % 360 - 180
-    return angle - 360 * np.floor(np.median(angle) / 360)
+def on_first_turn(angles: Array, turn: float) -> Array:
+    """Samples of an angle, all shifted by whole turns so that their median is from 0 to `turn`."""
+    return angles - turn * np.floor(np.median(angles) / turn)
 
 
-def quoted_sampler(chains: Mapping[str, Any]) -> str:
-    return "emcee" if "emcee" in chains else "dynesty"
+def position_names(coordinates: str, in_mas: bool) -> tuple[str, str]:
+    """The two of the sky coordinates that give a position."""
+    if coordinates == "polar":
+        return ("separation_mas" if in_mas else "separation_px", "pa_deg")
+    if coordinates == "offsets":
+        return ("ra_offset_mas", "dec_offset_mas") if in_mas else ("x", "y")
+    raise InputError(f"There are no coordinates {coordinates!r}. Choose polar or offsets.")
 
 
 def median_and_error(samples: Array) -> tuple[float, float]:

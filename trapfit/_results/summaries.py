@@ -1,42 +1,35 @@
-"""Results in words and rows, for terminals and pages."""
+"""What a result found, as sentences and tables. Terminals, notebooks and the report show the same."""
 
 from __future__ import annotations
 
 import math
-import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.settings import Uncertainties
 from ..inference.checks import CHECKS, NOT_MADE
 from . import text
-from .text import PEAK_COUNTS, Rows, aligned, counted, plus_minus, three_digits, titled, wrapped
+from .text import PEAK_COUNTS, Rows, counted, plus_minus, three_digits, titled
 
 if TYPE_CHECKING:
     from .disk import Disk
-    from .fit import Fit
+    from .fit import Fit, Measurement
     from .run import Run
     from .search import Candidate, Search
 
+# Each is a sentence, a table under its header, or values by their names.
+Findings = list[str | Rows | dict[str, str]]
+
 FEW_FITS = 6  # Each of so few gets a sentence. More get only their row of a table.
-NEGATIVE = "Negative sources, such as nodding ghosts, were fitted and taken out. They are not planets."
-LABELS = {
+_LABELS = {
     "separation_mas": "separation (mas)",
     "separation_px": "separation (px)",
-    "pa_deg": "position angle (deg)",
-    "contrast": "contrast",
-    "ra_offset_mas": "RA offset (mas)",
-    "dec_offset_mas": "Dec offset (mas)",
-    "x": "x (px)",
-    "y": "y (px)",
-}
-_RING_LABELS = {
-    "radius_px": "radius (px)",
     "radius_mas": "radius (mas)",
+    "radius_px": "radius (px)",
     "width_px": "width, sigma (px)",
     "height_px": "height, sigma (px)",
     "inclination_deg": "inclination (deg)",
@@ -45,21 +38,42 @@ _RING_LABELS = {
     "near_side_pa_deg": "bright side's PA (deg)",
     "halo_share": "light in the PSF's halo",
     "halo_sigma_px": "that halo's sigma (px)",
+    "contrast": "{unit}",
+    "brightness": "brightness ({unit})",
+    "ra_offset_mas": "RA offset (mas)",
+    "dec_offset_mas": "Dec offset (mas)",
+    "x": "x (px)",
+    "y": "y (px)",
 }
 
 
-def contrast_name(result: Search | Fit | Disk) -> str:
+def as_text(findings: Findings, name: str | None = None) -> str:
+    """The first finding is a sentence, and the target's name goes before it."""
+    first, *rest = findings
+    layouts: dict[type, Any] = {str: text.wrapped, list: text.aligned, dict: text.listing}
+    return "\n".join(layouts[type(part)](part) for part in [titled(name, str(first)), *rest])
+
+
+def contrast_name(result: Search | Measurement) -> str:
     return PEAK_COUNTS if result._peak_counts else "contrast"
 
 
-def unit_notes(result: Search | Fit) -> list[str]:
-    note = "The PSF is a stand-in of unit peak, so contrasts are peak counts, not flux ratios."
-    return [note] if result._peak_counts else []
+def labels_of(result: Measurement) -> dict[str, str]:
+    """Each quantity in words. The parameters of a user's own model keep their names."""
+    if getattr(result, "model", None) == "model":
+        return {name: name for name in result._quoted}
+    unit = contrast_name(result)
+    return {name: label.format(unit=unit) for name, label in _LABELS.items() if name in result._quoted}
 
 
 def data_notes(result: Search | Fit) -> list[str]:
-    note = f"The speckles were modelled with {counted(result._n_references, 'frame')} of reference stars."
-    return ([note] if result._n_references else []) + unit_notes(result)
+    notes = []
+    if result._n_references:
+        frames = counted(result._n_references, "frame")
+        notes.append(f"The speckles were modelled with {frames} of reference stars.")
+    if result._peak_counts:
+        notes.append("The PSF is a stand-in of unit peak, so contrasts are peak counts, not flux ratios.")
+    return notes
 
 
 def error_notes(fits: Sequence[Fit]) -> list[str]:
@@ -75,15 +89,19 @@ def sector(search: Search) -> str:
     return "" if ends is None else "position angles {:g} to {:g} deg".format(*ends)
 
 
-def set_aside_notes(search: Search) -> list[str]:
+def search_findings(search: Search) -> Findings:
+    findings: Findings = []
+    if search.negative_sources:
+        ghosts = "Negative sources, such as nodding ghosts, were fitted and taken out. They are not planets."
+        findings += [ghosts, _candidate_rows(search, search.negative_sources, "N")]
     aside = search._set_aside
-    if aside is None:
-        return []
-    left, right, bottom, top = aside.region
-    read = (right - left + 1) * (top - bottom + 1)
-    pixels = _share(int(np.count_nonzero(aside.bad_channels)), "whole pixel", read)
-    samples = _share(int(aside.samples.sum()), "single sample", read * aside.samples_a_pixel)
-    return [f"Set aside, of the {read} pixels that were read: {pixels} and {samples}."]
+    if aside is not None:
+        left, right, bottom, top = aside.region
+        read = (right - left + 1) * (top - bottom + 1)
+        pixels = _share(int(np.count_nonzero(aside.bad_channels)), "whole pixel", read)
+        samples = _share(int(aside.samples.sum()), "single sample", read * aside.samples_a_pixel)
+        findings.append(f"Set aside, of the {read} pixels that were read: {pixels} and {samples}.")
+    return [*findings, _limits_line(search)]
 
 
 def _share(count: int, noun: str, total: int) -> str:
@@ -97,23 +115,19 @@ def search_headline(search: Search) -> str:
     return f"{found}{reach} ({text.name_of(search.settings.model)} model)"
 
 
-def _separation(result: Search, pixels: float) -> tuple[float, str]:
-    return (pixels, "px") if result.pixel_scale_mas is None else (pixels * result.pixel_scale_mas, "mas")
-
-
-def candidate_rows(search: Search, sources: Sequence[Candidate], prefix: str = "") -> Rows:
-    separation = f"separation ({_separation(search, 1)[1]})"
+def _candidate_rows(search: Search, sources: Sequence[Candidate], prefix: str = "") -> Rows:
+    scale, unit = text.length_unit(search.pixel_scale_mas)
+    separation = f"separation ({unit})"
     rows: Rows = [("id", "x (px)", "y (px)", separation, "PA (deg)", contrast_name(search), "S/N")]
     for source in sources:
         offsets = (f"{source.x:.2f}", f"{source.y:.2f}")
-        polar = (f"{_separation(search, source.separation_px)[0]:.1f}", f"{source.pa_deg:.1f}")
-        rows.append(
-            (f"{prefix}{source.id}", *offsets, *polar, three_digits(source.contrast), f"{source.snr:.1f}")
-        )
+        polar = (f"{source.separation_px * scale:.1f}", f"{source.pa_deg:.1f}")
+        strength = (three_digits(source.contrast), f"{source.snr:.1f}")
+        rows.append((f"{prefix}{source.id}", *offsets, *polar, *strength))
     return rows
 
 
-def limits_line(search: Search) -> str:
+def _limits_line(search: Search) -> str:
     """The corrected limit at the inner edge, the middle and the outer edge of the search."""
     limits = search._limits["contrast_corrected"]
     known = np.flatnonzero(np.isfinite(limits))
@@ -121,40 +135,46 @@ def limits_line(search: Search) -> str:
     title += f" at {sector(search)}" if sector(search) else ""
     if not known.size:
         return f"{title}: not measured"
-    points = []
-    for index in np.unique(known[[0, known.size // 2, -1]]):
-        separation, unit = _separation(search, search._limits["separation_px"][index])
-        points.append(f"{three_digits(limits[index])} at {separation:.0f} {unit}")
-    return f"{title}: {', '.join(points)}"
+    scale, unit = text.length_unit(search.pixel_scale_mas)
+    separations = search._limits["separation_px"] * scale
+    shown = np.unique(known[[0, known.size // 2, -1]])
+    return f"{title}: " + ", ".join(
+        f"{three_digits(limits[k])} at {separations[k]:.0f} {unit}" for k in shown
+    )
 
 
-def measurement_rows(fit: Fit) -> Rows:
+def measurement_rows(result: Measurement) -> Rows:
     rows: Rows = [("", "median +- total error", "statistical error")]
-    statistical = fit.statistical_errors
-    for name, label in (LABELS | {"contrast": contrast_name(fit)}).items():
-        if name in statistical:
-            _, error, power = text.rounded(fit._quoted[name][0], statistical[name])
-            rows.append((label, plus_minus(*fit._quoted[name]), f"{error}e{power}" if power else error))
+    statistical = result.statistical_errors
+    for name, label in labels_of(result).items():
+        _, error, power = text.rounded(result._quoted[name][0], statistical[name])
+        rows.append((label, plus_minus(*result._quoted[name]), f"{error}e{power}" if power else error))
     return rows
 
 
-def evidence_rows(fit: Fit) -> Rows:
-    rows: Rows = [
-        ("S/N", f"{fit.snr:.1f}"),
-        ("ln Bayes factor", text.rough(fit.ln_bayes_factor, fit.ln_bayes_factor_err)),
-        ("prior", fit.prior),
-        ("false-alarm probability", f"{fit.false_alarm_probability:.2g}. {fit.false_alarm_note}"),
-    ]
-    if fit.verdict != "detected":
-        rows.append((f"95% upper limit on {contrast_name(fit)}", three_digits(fit.contrast_upper_limit)))
-    if fit.fitted_with:
-        rows.append(("fitted jointly with", ", ".join(f"candidate {other}" for other in fit.fitted_with)))
-    rows.append(("flags", ", ".join(fit.raised_flags) or "none"))
-    if _checks_not_made([fit]):
-        rows.append(("checks not made", f"{_checks_not_made([fit])} ({NOT_MADE})"))
-    return rows + [
-        (name, convergence(chain.converged, chain.diagnostics)) for name, chain in fit.chains.items()
-    ]
+def _evidence(result: Measurement, particular: Mapping[str, str]) -> dict[str, str]:
+    """What any fit has, around what is `particular` to its kind. Empty values are not shown."""
+    values = {
+        "S/N": f"{result.snr:.1f}",
+        "ln Bayes factor": text.rough(result.ln_bayes_factor, result.ln_bayes_factor_err),
+        **particular,
+        "flags": ", ".join(result.raised_flags) or "none",
+        **{name: convergence(chain.converged, chain.diagnostics) for name, chain in result.chains.items()},
+    }
+    return {name: value for name, value in values.items() if value}
+
+
+def evidence(fit: Fit) -> dict[str, str]:
+    limit = "" if fit.verdict == "detected" else three_digits(fit.contrast_upper_limit)
+    not_made = _checks_not_made([fit])
+    particular = {
+        "prior": fit.prior,
+        "false-alarm probability": f"{fit.false_alarm_probability:.2g}. {fit.false_alarm_note}",
+        f"95% upper limit on {contrast_name(fit)}": limit,
+        "fitted jointly with": ", ".join(f"candidate {other}" for other in fit.fitted_with),
+        "checks not made": not_made and f"{not_made} ({NOT_MADE})",
+    }
+    return _evidence(fit, particular)
 
 
 def _checks_not_made(fits: Sequence[Fit]) -> str:
@@ -170,30 +190,25 @@ def convergence(converged: bool, diagnostics: Mapping[str, float]) -> str:
     return ", ".join(parts)
 
 
-def reason_of(fit: Fit) -> str:
-    """The reason for the verdict, and what an elliptical Gaussian says of a source that is not point-like."""
+def verdict_line(fit: Fit) -> str:
+    """The verdict and its reason, and what an elliptical Gaussian says of a source that is not point-like."""
+    verdict = f"Candidate {fit.id} is {fit.verdict}. {fit.reason}"
     if fit.extent is None:
-        return fit.reason
+        return verdict
     ln_b = fit.extent["ln_bayes_factor"]
     if ln_b < 3:
-        return f"{fit.reason} An elliptical Gaussian is not clearly better than a point: ln B = {ln_b:.1f}."
+        return f"{verdict} An elliptical Gaussian is not clearly better than a point: ln B = {ln_b:.1f}."
     names = ("major_fwhm_px", "minor_fwhm_px", "major_pa_deg")
     major, minor, angle = (plus_minus(fit.extent[name], fit.extent[f"{name}_err"]) for name in names)
     doubt = ", or the stand-in PSF is too narrow" if fit._peak_counts else ""
     return (
-        f"{fit.reason} It is extended, as a galaxy or a piece of a disk is{doubt}: ln B = {ln_b:.1f} against "
+        f"{verdict} It is extended, as a galaxy or a piece of a disk is{doubt}: ln B = {ln_b:.1f} against "
         f"a point. Before the PSF its FWHM is {major} by {minor} px, at PA {angle} deg."
     )
 
 
-def fit_summary(fit: Fit) -> str:
-    headline = titled(fit.name, f"candidate {fit.id} is {fit.verdict}. {reason_of(fit)}")
-    notes = [f"  {note}" for note in error_notes([fit]) + data_notes(fit)]
-    evidence: Rows = []
-    for label, value in evidence_rows(fit):  # Long values continue on rows of their own.
-        lines = textwrap.wrap(value, 70, break_on_hyphens=False)
-        evidence += [("" if index else label, line) for index, line in enumerate(lines)]
-    return "\n".join([wrapped(headline), aligned(measurement_rows(fit)), *notes, "", aligned(evidence)])
+def fit_findings(fit: Fit) -> Findings:
+    return [verdict_line(fit), measurement_rows(fit), *error_notes([fit]), *data_notes(fit), evidence(fit)]
 
 
 def companion_rows(fits: Sequence[Fit]) -> Rows:
@@ -207,12 +222,6 @@ def companion_rows(fits: Sequence[Fit]) -> Rows:
     return rows
 
 
-def flag_notes(fits: Sequence[Fit]) -> list[str]:
-    """What each raised flag asks, once for all the candidates."""
-    counts = Counter(name for fit in fits for name in fit.raised_flags).most_common()
-    return [f"{name}, in {counted(count, 'candidate')}: {CHECKS[name].question}" for name, count in counts]
-
-
 def run_headline(run: Run) -> str:
     if run.search is not None and not run.fits:
         return search_headline(run.search)
@@ -220,59 +229,46 @@ def run_headline(run: Run) -> str:
     return f"{counted(len(run.fits), 'candidate')} fitted: {verdicts}"
 
 
-def run_summary(run: Run, with_disk: bool = True) -> str:
-    lines = [titled(run.name, run_headline(run))]
+def run_findings(run: Run) -> Findings:
+    findings: Findings = [run_headline(run), *source_findings(run), *data_notes(run._first)]
+    findings += search_findings(run.search) if run.search else []
+    return findings + (disk_findings(run.disk) if run.disk else [])
+
+
+def source_findings(run: Run) -> Findings:
+    """The fits with their verdicts, or else the candidates."""
+    findings: Findings = []
     if run.fits:
-        lines.append(aligned(companion_rows(run.fits)))
-        verdicts = [f"Candidate {fit.id} is {fit.verdict}. {reason_of(fit)}" for fit in run.fits]
-        lines += map(wrapped, flag_notes(run.fits) if len(run.fits) > FEW_FITS else verdicts)
-        if _checks_not_made(run.fits):
-            lines.append(wrapped(f"Checks not made, for {NOT_MADE}: {_checks_not_made(run.fits)}."))
-        lines += error_notes(run.fits)
+        findings.append(companion_rows(run.fits))
     elif run.search and run.candidates:
-        lines.append(aligned(candidate_rows(run.search, run.candidates)))
-    if run.search is None:
-        lines += data_notes(run._first)
+        findings.append(_candidate_rows(run.search, run.candidates))
+    if len(run.fits) <= FEW_FITS:
+        findings += map(verdict_line, run.fits)
     else:
-        if run.search.negative_sources:
-            lines += [NEGATIVE, aligned(candidate_rows(run.search, run.search.negative_sources, "N"))]
-        lines += [*set_aside_notes(run.search), *data_notes(run.search), limits_line(run.search)]
-    if with_disk:
-        lines += [disk_summary(run.disk)] if run.disk else disk_advice(run)
-    return "\n".join(lines)
+        for name, count in Counter(name for fit in run.fits for name in fit.raised_flags).most_common():
+            findings.append(f"{name}, in {counted(count, 'candidate')}: {CHECKS[name].question}")
+    if _checks_not_made(run.fits):
+        findings.append(f"Checks not made, for {NOT_MADE}: {_checks_not_made(run.fits)}.")
+    return [*findings, *error_notes(run.fits), *([] if run.disk else _disk_advice(run))]
 
 
-def disk_label(disk: Disk, name: str) -> str:
-    labels = _RING_LABELS | {"brightness": f"brightness ({contrast_name(disk)})"}
-    return labels.get(name, name) if disk.model == "ring" else name
-
-
-def disk_rows(disk: Disk) -> Rows:
-    rows: Rows = [("", "median +- total error")]
-    rows += [(disk_label(disk, name), plus_minus(*quoted)) for name, quoted in disk._quoted.items()]
-    evidence = text.rough(disk.ln_bayes_factor, disk.ln_bayes_factor_err)
-    return [*rows, ("S/N", f"{disk.snr:.1f}"), ("ln Bayes factor", evidence)]
-
-
-def disk_notes(disk: Disk) -> list[str]:
-    taken_out = "Planets were searched for with the disk taken out."
-    left_in = "The disk was left in the data, and its parameters describe only the strongest peak."
-    notes = [taken_out if disk.verdict == "detected" else left_in]
+def disk_findings(disk: Disk) -> Findings:
+    findings: Findings = [f"The disk ({disk.model}) is {disk.verdict}. {disk.reason}"]
+    if disk.verdict != "rejected":
+        findings += [measurement_rows(disk), _evidence(disk, {})]
+    if disk.verdict == "detected":
+        findings.append("Planets were searched for with the disk taken out.")
+    else:
+        findings.append("The disk was left in the data, and its parameters describe only the strongest peak.")
     if disk._rotation_alone:
-        notes.append(
+        findings.append(
             "Rotation alone cannot see a round, face-on ring, nor the round part of any disk: they stay in "
             "place as speckles do. Reference stars can."
         )
-    return notes
+    return findings
 
 
-def disk_summary(disk: Disk) -> str:
-    headline = wrapped(f"The disk ({disk.model}) is {disk.verdict}. {disk.reason}")
-    table = [] if disk.verdict == "rejected" else [aligned(disk_rows(disk))]
-    return "\n".join([headline, *table, *map(wrapped, disk_notes(disk))])
-
-
-def disk_advice(run: Run) -> list[str]:
+def _disk_advice(run: Run) -> list[str]:
     """That the candidates look like a disk, if three lie on a line through the star or five on a ring."""
     rejected = {fit.id for fit in run.fits if fit.verdict == "rejected"}
     places = np.array([(c.x, c.y) for c in run.candidates if c.id not in rejected][:20])

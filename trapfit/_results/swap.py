@@ -87,7 +87,7 @@ def replacing(folder: Path, kind: str, overwrite: bool) -> Iterator[Path]:
             staging.mkdir()
             yield staging
             # Find what would stop the swap while it can still be called off.
-            for name in _files_in(staging) | _own_files(folder, kind):
+            for name in _own_files(folder, kind).union(files_in(staging)):
                 require_folder((folder / name).parent)
                 if (folder / name).is_dir():
                     raise InputError(f"{folder / name} is a folder, and a file needs its name. Move it away.")
@@ -112,13 +112,13 @@ def _finish_swap(folder: Path) -> None:
             if "/" in name:
                 with suppress(OSError):  # A subfolder stays while anything else is in it.
                     (folder / name).parent.rmdir()
-        for name in [*sorted(_files_in(ready) - {manifest, replaced.name}), manifest]:
+        for name in [*sorted({*files_in(ready)} - {manifest, replaced.name}), manifest]:
             _move(ready / name, folder / name)
     shutil.rmtree(ready, ignore_errors=True)
 
 
-def _files_in(folder: Path) -> set[str]:
-    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+def files_in(folder: Path) -> list[str]:
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
 def _own_files(folder: Path, kind: str) -> set[str]:

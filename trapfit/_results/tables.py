@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,8 +17,7 @@ from .text import PEAK_COUNTS, printable
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from .disk import Disk
-    from .fit import Fit, Spectrum
+    from .fit import Fit, Measurement
     from .search import Candidate, Search
 
 Columns = dict[str, Array]
@@ -71,57 +70,47 @@ def with_contrast_unit(columns: Mapping[str, Array], peak_counts: bool) -> Colum
     return {**columns, "contrast_unit": unit} if peak_counts else dict(columns)
 
 
-def one_row(values: Mapping[str, Any], peak_counts: bool) -> Columns:
-    return with_contrast_unit({name: np.array([value]) for name, value in values.items()}, peak_counts)
-
-
-def listed(names: Sequence[str]) -> str:
-    """An empty cell would be read back as a masked value, which is not a string."""
-    return ",".join(names) or "none"
-
-
 def candidate_columns(search: Search, sources: Sequence[Candidate]) -> Columns:
-    columns = gather("id:int x y separation_px pa_deg contrast snr", sources)
-    if search.pixel_scale_mas is not None:
-        columns["separation_mas"] = columns["separation_px"] * search.pixel_scale_mas
-    return with_contrast_unit(columns, search._peak_counts)
+    return _with_units(search, gather("id:int x y separation_px pa_deg contrast snr", sources))
 
 
 def limit_columns(search: Search) -> Columns:
-    columns = dict(search._limits)
-    if search.pixel_scale_mas is not None:
-        columns["separation_mas"] = columns["separation_px"] * search.pixel_scale_mas
+    columns = _with_units(search, dict(search._limits))
     if not search._peak_counts:
         columns |= {f"{name}_mag": magnitudes(columns[name]) for name in ("contrast", "contrast_corrected")}
+    return columns
+
+
+def _with_units(search: Search, columns: Columns) -> Columns:
+    if search.pixel_scale_mas is not None:
+        columns["separation_mas"] = columns["separation_px"] * search.pixel_scale_mas
     return with_contrast_unit(columns, search._peak_counts)
+
+
+def measurement_columns(results: Sequence[Measurement], quantities: Iterable[str], more: str) -> Columns:
+    """A row for each fit or disk. `more` names further attributes, as for `gather`."""
+    columns = {}
+    for name in quantities:
+        quoted = [result._quoted.get(name, (np.nan, np.nan)) for result in results]
+        columns[name], columns[f"{name}_err"] = np.reshape(quoted, (-1, 2)).T
+    columns |= gather(f"snr ln_bayes_factor ln_bayes_factor_err verdict:str {more}", results)
+    columns["flags"] = _listed(result.raised_flags for result in results)
+    return with_contrast_unit(columns, any(result._peak_counts for result in results))
 
 
 def companion_columns(fits: Sequence[Fit], pixel_scale_mas: float | None) -> Columns:
     quantities = ["x", "y", "contrast", "separation_px", "pa_deg"]
     if pixel_scale_mas is not None:
         quantities += ["separation_mas", "ra_offset_mas", "dec_offset_mas"]
-    columns = gather("id:int " + " ".join(f"{name} {name}_err" for name in quantities), fits)
-    columns |= gather("snr ln_bayes_factor ln_bayes_factor_err false_alarm_probability verdict:str", fits)
-    columns["flags"] = np.array([listed(fit.raised_flags) for fit in fits], str)
-    columns |= gather("contrast_upper_limit", fits)
+    columns = gather("id:int", fits)
+    columns |= measurement_columns(fits, quantities, "false_alarm_probability contrast_upper_limit")
     statistical = [fit.statistical_errors for fit in fits]
     for name in quantities:
         columns[f"{name}_stat_err"] = np.array([errors.get(name) for errors in statistical], float)
-    not_made = [[flag.name for flag in fit.flags if not flag.made] for fit in fits]
-    columns["checks_not_made"] = np.array([listed(names) for names in not_made], str)
-    return with_contrast_unit(columns, any(fit._peak_counts for fit in fits))
+    columns["checks_not_made"] = _listed([flag.name for flag in fit.flags if not flag.made] for fit in fits)
+    return columns
 
 
-def spectrum_columns(spectrum: Spectrum) -> Columns:
-    columns = {name: getattr(spectrum, name) for name in ("wavelength_um", "contrast", "contrast_err")}
-    columns["contrast_stat_err"] = np.sqrt(np.diag(spectrum.statistical_covariance))
-    return with_contrast_unit(columns, spectrum._peak_counts)
-
-
-def disk_columns(disk: Disk) -> Columns:
-    row: dict[str, Any] = {}
-    for name, quoted in disk._quoted.items():
-        row[name], row[f"{name}_err"] = quoted
-    for name in ("snr", "ln_bayes_factor", "ln_bayes_factor_err", "verdict", "model"):
-        row[name] = getattr(disk, name)
-    return one_row(row | {"flags": listed(disk.raised_flags)}, disk._peak_counts)
+def _listed(rows: Iterable[Sequence[str]]) -> Array:
+    """An empty cell would be read back as a masked value, which is not a string."""
+    return np.array([",".join(names) or "none" for names in rows], str)

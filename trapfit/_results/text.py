@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from unicodedata import category
 
@@ -53,6 +53,20 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
     return "\n".join(f"  {line.rstrip()}" for line in lines)
+
+
+def listing(values: Mapping[str, str]) -> str:
+    """Each value after its name. A long one continues on rows of its own."""
+    rows: Rows = []
+    for name, value in values.items():
+        lines = textwrap.wrap(value, 70, break_on_hyphens=False)
+        rows += [("" if index else name, line) for index, line in enumerate(lines)]
+    return "\n" + aligned(rows)
+
+
+def length_unit(pixel_scale_mas: float | None) -> tuple[float, str]:
+    """The length of a pixel, in the unit that separations are shown in."""
+    return (1.0, "px") if pixel_scale_mas is None else (pixel_scale_mas, "mas")
 
 
 def tally(verdicts: Sequence[str], kinds: Sequence[str]) -> str:

@@ -6,7 +6,6 @@ import json
 import math
 import platform
 from collections.abc import Iterable, Mapping
-from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,15 +17,15 @@ from .._base.errors import InputError
 from .._base.files import PathLike, atomic_write
 from .._base.types import Array
 from .._version import __version__
-from . import report, tables
-from .archives import FORMAT_VERSION, archive, for_json, header_text, primary_header
-from .sky import with_sky_coordinates
-from .swap import manifest_of, replacing, require_folder
+from . import tables
+from .archives import FORMAT_VERSION, Extensions, archive, for_json, header_text, primary_header
+from .pages import report_files
+from .swap import files_in, manifest_of, replacing, require_folder
 from .text import PEAK_COUNTS, PSF_MULTIPLES
 
 if TYPE_CHECKING:
     from .disk import Disk
-    from .fit import Chain, Fit
+    from .fit import Fit, Measurement
     from .run import Run
     from .search import Search
 
@@ -38,6 +37,7 @@ DISK = "disk/disk.fits"
 Files = Iterable[tuple[str, Any]]
 
 _MAPS = "contrast raw_sigma sigma snr any_spectrum_snr channel_contrast channel_sigma derotated"
+_LIBRARIES = ("numpy", "scipy", "numba", "astropy", "emcee", "dynesty", "matplotlib")
 _DIAGNOSTIC_CARDS = {
     "autocorrelation_time": ("TAU", "autocorrelation time, in steps"),
     "effective_samples": ("NEFF", "effective samples"),
@@ -49,8 +49,10 @@ _DIAGNOSTIC_CARDS = {
 def save(folder: PathLike, kind: str, files: Files, description: Mapping[str, Any], overwrite: bool) -> None:
     """Make these files the folder's result. If that fails, the result that was there stays whole."""
     with replacing(Path(folder), kind, overwrite) as staging:
-        for name, content in with_manifest(files, kind, description):
+        for name, content in files:
             write_file(staging / name, content)
+        manifest = {"format_version": FORMAT_VERSION, "kind": kind, **description, "files": files_in(staging)}
+        write_file(staging / manifest_of(kind), json.dumps(manifest, indent=2) + "\n")
 
 
 def save_run(run: Run, folder: PathLike, kind: str, overwrite: bool, figures: bool) -> None:
@@ -69,8 +71,10 @@ def export(path: PathLike, content: Any, overwrite: bool) -> None:
     write_file(path, content)
 
 
-def write_file(path: Path, content: fits.HDUList | Mapping[str, Array] | str | bytes) -> None:
-    """Write HDUs, the columns of a table, text or bytes, atomically."""
+def write_file(path: Path, content: Any) -> None:
+    """Write HDUs, the columns of a table, text or bytes, atomically. A function writes the path itself."""
+    if callable(content):
+        return content(path)
     if isinstance(content, Mapping):
         content = tables.as_ecsv(content)
     with atomic_write(path) as temporary, open(temporary, "wb") as file:
@@ -80,27 +84,12 @@ def write_file(path: Path, content: fits.HDUList | Mapping[str, Array] | str | b
             file.write(content.encode() if isinstance(content, str) else content)
 
 
-def with_manifest(files: Files, kind: str, description: Mapping[str, Any]) -> Files:
-    """The files, and last the one that lists them and so marks a complete result."""
-    names = []
-    for name, content in files:
-        names.append(name)
-        yield name, content
-    manifest = {"format_version": FORMAT_VERSION, "kind": kind, **description, "files": sorted(names)}
-    yield manifest_of(kind), json.dumps(manifest, indent=2) + "\n"
-
-
 def described(name: str | None, **entries: Any) -> dict[str, Any]:
     """The entries of a manifest as strict JSON holds them, which has no NaN or infinity."""
-    text = json.dumps({"name": name, "versions": _versions(), **entries}, default=for_json)
+    versions = {"trapfit": __version__, "python": platform.python_version()}
+    versions |= {library: metadata.version(library) for library in _LIBRARIES}
+    text = json.dumps({"name": name, "versions": versions, **entries}, default=for_json)
     return json.loads(text, parse_constant=str)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = ("numpy", "scipy", "numba", "astropy", "emcee", "dynesty", "matplotlib")
-    ours = {"trapfit": __version__, "python": platform.python_version()}
-    return ours | {library: metadata.version(library) for library in libraries}
 
 
 def describe(run: Run) -> dict[str, Any]:
@@ -134,21 +123,23 @@ def run_files(run: Run, figures: bool) -> Files:
     for fit in run.fits:
         yield from ((f"candidate_{fit.id}/{name}", content) for name, content in _fit_files(fit))
     if run.disk is not None:
-        yield DISK, _disk_archive(run.disk)
-        yield "disk/parameters.ecsv", tables.disk_columns(run.disk)
+        maps = _maps(run.disk, {**run.disk.snr_maps, "sky": run.disk.image})
+        yield DISK, archive(run.disk, maps | _samples(run.disk))
+        yield "disk/parameters.ecsv", dict(run.disk.table)
     # An empty table says that nothing was found, which is untrue of candidates that were not fitted.
     if run.fits or not run.candidates:
         yield "companions.ecsv", tables.companion_columns(run.fits, run._first.pixel_scale_mas)
     if figures:
-        yield from report.report_files(run, describe(run)).items()
+        yield from report_files(run, describe(run)).items()
 
 
 def _fit_files(fit: Fit) -> Files:
-    yield POSTERIOR, _fit_archive(fit)
+    yield POSTERIOR, archive(fit, _samples(fit))
     if fit.extent is not None:
-        yield "extent.ecsv", tables.one_row(fit.extent, fit._peak_counts)
+        row = {name: np.array([value]) for name, value in fit.extent.items()}
+        yield "extent.ecsv", tables.with_contrast_unit(row, fit._peak_counts)
     if fit.spectrum is not None:
-        yield "spectrum.ecsv", tables.spectrum_columns(fit.spectrum)
+        yield "spectrum.ecsv", dict(fit.spectrum.table)
         hdus = [
             fits.PrimaryHDU(np.array(fit.spectrum.covariance), primary_header(fit)),
             fits.ImageHDU(np.array(fit.spectrum.statistical_covariance), name="STATISTICAL"),
@@ -164,52 +155,46 @@ def write_search(search: Search, folder: PathLike) -> None:
 
 def write_fit(fit: Fit, folder: PathLike) -> None:
     """Write ``posterior.fits`` alone, as a checkpoint."""
-    write_file(Path(folder) / POSTERIOR, _fit_archive(fit))
+    write_file(Path(folder) / POSTERIOR, archive(fit, _samples(fit)))
 
 
 def _search_archive(search: Search) -> fits.HDUList:
-    wcs = _offset_wcs(search, search.snr)
-    extensions = {name.upper(): (getattr(search, name), wcs) for name in _MAPS.split()}
-    extensions["WAVELENGTH"] = (search.wavelengths_um, {"BUNIT": "um"})
+    extensions = _maps(search, {name: getattr(search, name) for name in _MAPS.split()})
+    if search.wavelengths_um is not None:
+        extensions["WAVELENGTH"] = (search.wavelengths_um, {"BUNIT": "um"})
     for number, (template, image) in enumerate(search.template_snr.items(), start=1):
-        extensions[f"TEMPLATE_SNR_{number}"] = (image, wcs | {"TEMPLATE": header_text(template)})
-    return archive(search, {name: parts for name, parts in extensions.items() if parts[0] is not None})
+        extensions |= _maps(search, {f"TEMPLATE_SNR_{number}": image}, TEMPLATE=header_text(template))
+    return archive(search, extensions)
 
 
-def _fit_archive(fit: Fit) -> fits.HDUList:
-    extensions = {}
-    for sampler, chain in fit.chains.items():
-        columns = with_sky_coordinates(chain.total, fit.pixel_scale_mas) | dict(chain.total)
-        columns |= {f"{name}_stat": samples for name, samples in chain.statistical.items()}
-        extensions[sampler.upper()] = (columns, _chain_cards(chain))
-    return archive(fit, extensions)
-
-
-def _disk_archive(disk: Disk) -> fits.HDUList:
-    images = {**disk.snr_maps, "sky": disk.image}
-    maps = {name.upper(): (image, _offset_wcs(disk, image)) for name, image in images.items()}
-    samples = {sampler.upper(): (chain.total, _chain_cards(chain)) for sampler, chain in disk.chains.items()}
-    return archive(disk, maps | samples)
-
-
-def _offset_wcs(result: Search | Disk, image: Array) -> dict[str, Any]:
-    """Linear offsets from the star: RA and Dec in mas, or x and y in pixels without a scale."""
+def _maps(result: Search | Disk, images: Mapping[str, Array | None], **cards: Any) -> Extensions:
+    """The images that there are, with offsets from the star as their WCS: in mas, or else in pixels."""
     scale = result.pixel_scale_mas
     axes = [("XOFFSET", 1.0), ("YOFFSET", 1.0)] if scale is None else [("RAOFF", -scale), ("DECOFF", scale)]
-    cards: dict[str, Any] = {}
+    cards["FWHM"] = (float(result.fwhm_px), "of the PSF, in pixels")
     for axis, (name, step) in enumerate(axes, start=1):
         cards[f"CTYPE{axis}"] = name
         cards[f"CUNIT{axis}"] = "pixel" if scale is None else "mas"
-        cards[f"CRPIX{axis}"] = (image.shape[-axis] // 2 + 1.0, "the star; FITS counts from 1")
         cards[f"CRVAL{axis}"] = 0.0
         cards[f"CDELT{axis}"] = float(step)
-    return cards | {"FWHM": (float(result.fwhm_px), "of the PSF, in pixels")}
+    extensions: Extensions = {}
+    for name, image in images.items():
+        if image is not None:
+            star = (image.shape[-1] // 2 + 1.0, "the star; FITS counts from 1")
+            extensions[name.upper()] = (image, cards | {"CRPIX1": star, "CRPIX2": star})
+    return extensions
 
 
-def _chain_cards(chain: Chain) -> dict[str, Any]:
-    cards: dict[str, Any] = {"WALKERS": (chain.walkers, "rows are ordered (step, walker)")}
-    cards["CONVERGE"] = (chain.converged, "whether the sampler converged")
-    for name, (key, comment) in _DIAGNOSTIC_CARDS.items():
-        if math.isfinite(chain.diagnostics.get(name, math.nan)):
-            cards[key] = (chain.diagnostics[name], comment)
-    return cards
+def _samples(result: Measurement) -> Extensions:
+    """A table for each sampler."""
+    extensions: Extensions = {}
+    for sampler, chain in result.chains.items():
+        statistical = {f"{name}_stat": samples for name, samples in chain.statistical.items()}
+        cards: dict[str, Any] = {"WALKERS": (chain.walkers, "rows are ordered (step, walker)")}
+        cards["CONVERGE"] = (chain.converged, "whether the sampler converged")
+        for name, (key, comment) in _DIAGNOSTIC_CARDS.items():
+            if math.isfinite(chain.diagnostics.get(name, math.nan)):
+                cards[key] = (chain.diagnostics[name], comment)
+        columns = {**result._quantities(chain.total), **statistical, **chain.total}
+        extensions[sampler.upper()] = (columns, cards)
+    return extensions

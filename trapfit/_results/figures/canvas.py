@@ -1,7 +1,6 @@
 """What all figures share.
 
-Axes are placed by hand and labels avoid mathtext: a layout engine and the math parser would each take
-longer than the drawing does.
+Axes are placed by hand, since a layout engine would take longer than the drawing does.
 """
 
 import io
@@ -15,7 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from ..._base.silence import silenced
 from ..._base.types import Array
@@ -41,7 +40,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     """Axes at a place given in inches."""
     across, up = figure.get_size_inches()
     axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
-    axes.tick_params(direction="in", top=True, right=True, labelsize=9)
+    axes.tick_params(which="both", direction="in", top=True, right=True, labelsize=9)
     return axes
 
 
@@ -124,22 +123,3 @@ def add_colorbar(image: Any, label: str, **options: Any) -> None:
     bar = image.figure.colorbar(image, image.axes.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
     bar.ax.tick_params(labelsize=9)
     bar.minorticks_off()
-
-
-def use_log_scale(axes: Axes, name: str) -> None:
-    """For the ``x`` or ``y`` axis, once the data are drawn."""
-    axes.set(**{f"{name}scale": "log"})
-    axis = getattr(axes, f"{name}axis")
-    low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
-    axis.set_major_formatter(_log_tick)
-    axis.set_minor_formatter(NullFormatter())
-    axes.tick_params(which="minor", direction="in")
-
-
-def _log_tick(value: float, _: object) -> str:
-    power = math.floor(math.log10(value) + 1e-9)
-    if -2 <= power <= 4:
-        return f"{value:g}"
-    digit = round(value / 10.0**power)
-    return ("" if digit == 1 else f"{digit}\N{MULTIPLICATION SIGN}") + power_of_ten(power)

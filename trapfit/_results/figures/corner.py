@@ -1,9 +1,7 @@
 """Corner plots. The corner package is not used: it imports pyplot and ArviZ, which takes seconds."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,74 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
-from ..._base.errors import InputError
 from ..._base.types import Array
-from .. import summaries, text
-from ..sky import median_and_error, with_sky_coordinates
+from .. import text
+from ..sky import median_and_error
 from . import canvas
-
-if TYPE_CHECKING:
-    from ..disk import Disk
-    from ..fit import Fit
 
 _PANEL = 1.78  # inches, with the gap to the next
 _BINS = 28
-
-
-def plot_corner(fit: Fit, *, truths: Any = None, coordinates: str = "polar") -> Figure:
-    if fit.pixel_scale_mas is None:
-        choices = {"polar": ("separation_px", "pa_deg"), "offsets": ("x", "y")}
-    else:
-        choices = {"polar": ("separation_mas", "pa_deg"), "offsets": ("ra_offset_mas", "dec_offset_mas")}
-    if coordinates not in choices:
-        raise InputError(f"There are no coordinates {coordinates!r}. Choose polar or offsets.")
-    unit, contrast_label = canvas.contrast_unit(max(abs(fit.contrast), fit.contrast_err), fit._peak_counts)
-
-    def plotted(samples: Mapping[str, Array]) -> Array:
-        columns = with_sky_coordinates(samples, fit.pixel_scale_mas)
-        columns["pa_deg"] = _on_turn_of(fit.pa_deg, columns["pa_deg"], 360)
-        return np.stack([*(columns[name] for name in choices[coordinates]), columns["contrast"] / unit])
-
-    labels = [summaries.LABELS[name] for name in choices[coordinates]]
-    labels = [
-        label if label[1] == " " else text.titled(None, label) for label in labels
-    ]  # x and y stay small
-    points = {sampler: plotted(chain.total) for sampler, chain in fit.chains.items()}
-    note = "statistical errors" if summaries.error_notes([fit]) else "total errors"
-    truth = None if truths is None else plotted(_as_samples(truths))[:, 0]
-    figure = corner_figure(points, [*labels, contrast_label], note, truth)
-    return canvas.finish(figure, fit.name, f"Candidate {fit.id} ({fit.verdict})")
-
-
-def _as_samples(truths: Any) -> dict[str, Array]:
-    try:
-        values = (truths.x, truths.y, truths.contrast) if hasattr(truths, "x") else truths
-        x, y, contrast = np.asarray_chkfinite(values, float).reshape(3, 1)
-    except (AttributeError, TypeError, ValueError):
-        message = f"The truths are {truths!r}. Give three numbers: x and y in pixels, and the contrast."
-        raise InputError(message) from None
-    return {"x": x, "y": y, "contrast": contrast}
-
-
-def _on_turn_of(quoted: float, angles: Array, period: float) -> Array:
-    return angles + period * np.round((quoted - np.median(angles)) / period)
-
-
-def plot_disk_corner(disk: Disk) -> Figure:
-    derived = (
-        ("radius_mas", "near_side_pa_deg", "halo_share", "halo_sigma_px") if disk.model == "ring" else ()
-    )
-    labels = {name: summaries.disk_label(disk, name) for name in disk.parameters if name not in derived}
-    unit, label = canvas.contrast_unit(disk.parameters["brightness"], False)
-    labels["brightness"] = label.replace("Contrast", "brightness")
-    points = {}
-    for sampler, chain in disk.chains.items():
-        samples = {**chain.total, "brightness": chain.total["brightness"] / unit}
-        if disk.model == "ring":
-            samples["pa_deg"] = _on_turn_of(disk.parameters["pa_deg"], samples["pa_deg"], 180)
-        points[sampler] = np.array([samples[name] for name in labels])
-    figure = corner_figure(points, [canvas.shortened(label, 24) for label in labels.values()], "total errors")
-    return canvas.finish(figure, disk.name, f"Disk ({disk.verdict})")
 
 
 def corner_figure(points: Mapping[str, Array], labels: Sequence[str], note: str, truth: Any = None) -> Figure:

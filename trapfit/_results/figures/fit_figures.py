@@ -1,20 +1,72 @@
-"""The diagnostics and the spectrum of a point source, and the maps of a disk."""
+"""The figures of a fit, of a point source or of a disk."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 from ..._base.errors import InputError
+from ..._base.types import Array
+from .. import summaries, text
+from ..sky import position_names
 from . import canvas
 from .canvas import BLUE, GREY
+from .corner import corner_figure
 
 if TYPE_CHECKING:
     from ..disk import Disk
-    from ..fit import Fit
+    from ..fit import Fit, Measurement
+
+_DERIVED = ("radius_mas", "near_side_pa_deg", "halo_share", "halo_sigma_px")  # of a ring, and not shown
+
+
+def plot_corner(fit: Fit, truths: Any, coordinates: str) -> Figure:
+    names = [*position_names(coordinates, fit.pixel_scale_mas is not None), "contrast"]
+    note = "statistical errors" if summaries.error_notes([fit]) else "total errors"
+    figure = _corner_of(fit, names, 360, note, None if truths is None else _as_samples(truths))
+    return canvas.finish(figure, fit.name, f"Candidate {fit.id} ({fit.verdict})")
+
+
+def plot_disk_corner(disk: Disk) -> Figure:
+    is_ring = disk.model == "ring"
+    names = [name for name in disk.parameters if not (is_ring and name in _DERIVED)]
+    figure = _corner_of(disk, names, 180 if is_ring else None, "total errors")
+    return canvas.finish(figure, disk.name, f"Disk ({disk.verdict})")
+
+
+def _as_samples(truths: Any) -> dict[str, Array]:
+    try:
+        values = (truths.x, truths.y, truths.contrast) if hasattr(truths, "x") else truths
+        x, y, contrast = np.asarray_chkfinite(values, float).reshape(3, 1)
+    except (AttributeError, TypeError, ValueError):
+        message = f"The truths are {truths!r}. Give three numbers: x and y in pixels, and the contrast."
+        raise InputError(message) from None
+    return {"x": x, "y": y, "contrast": contrast}
+
+
+def _corner_of(
+    result: Measurement, names: list[str], turn: int | None, note: str, truth: Any = None
+) -> Figure:
+    """The last of the `names` is a contrast. The position angle repeats after a `turn`, in degrees."""
+    unit, contrast_label = canvas.contrast_unit(max(map(abs, result._quoted[names[-1]])), result._peak_counts)
+
+    def plotted(samples: Mapping[str, Array]) -> Array:
+        columns = result._quantities(samples)
+        columns[names[-1]] = columns[names[-1]] / unit
+        if turn:  # Two samplers may lie on either side of north.
+            apart = result._quoted["pa_deg"][0] - np.median(columns["pa_deg"])
+            columns["pa_deg"] = columns["pa_deg"] + turn * np.round(apart / turn)
+        return np.array([columns[name] for name in names])
+
+    words = summaries.labels_of(result)
+    labels = [text.titled(None, words[n]) if turn and len(n) > 1 else words[n] for n in names[:-1]]
+    labels = [canvas.shortened(label, 24) for label in [*labels, contrast_label]]
+    points = {sampler: plotted(chain.total) for sampler, chain in result.chains.items()}
+    return corner_figure(points, labels, note, truth and plotted(truth)[:, 0])
 
 
 def plot_diagnostics(fit: Fit) -> Figure:

@@ -1,4 +1,4 @@
-"""A search's figures: the S/N map, the classical image, the contrast curve, and what was set aside."""
+"""The figures of a search: its maps, its limits, what it set aside, and its validation."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from ..._base.errors import InputError
 from ..sky import magnitudes
-from ..summaries import sector
+from ..summaries import contrast_name, sector
 from . import canvas
 from .canvas import BLUE, GREY, HALO, VERMILION
 from .labels import CROWD, label_marks
@@ -22,6 +23,7 @@ from .labels import CROWD, label_marks
 if TYPE_CHECKING:
     from ..fit import Fit
     from ..search import Search
+    from ..validation import Validation
 
 _RINGS = {"detected": "-", "ambiguous": "--", "rejected": ":", "not fitted": "-."}
 # A hundredth of an Earth's reflected light, and beyond any imager.
@@ -124,28 +126,20 @@ def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
     axes.set_xlim(left=0)
     axes.set_ylabel(canvas.contrast_label(search._peak_counts))
     if np.any(limits["contrast"] > 0):
-        canvas.use_log_scale(axes, "y")
+        axes.set_yscale("log")
         # Outside this range contrast is in the units of an unscaled PSF, and a magnitude would mislead.
         low, high = axes.get_ylim()
         if low > _FAINTEST_RATIO and high < 1 and not search._peak_counts:
-            _add_magnitude_axis(axes)
+            twin = axes.secondary_yaxis("right", (magnitudes, lambda mag: np.power(10**-0.4, mag)))
+            twin.set_ylabel("Contrast (mag)")
+            twin.yaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="{x:g}")
+            twin.tick_params(direction="in", labelsize=9)
+            twin.minorticks_off()
     label_marks(axes, marks, 4)
     # Inside the axes, the legend's markers would pass for sources.
     legend = {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend.keys(), loc="lower center", ncols=2, fontsize=8, frameon=False)
     return canvas.finish(figure, search.name, sector(search))
-
-
-def _add_magnitude_axis(axes: Axes) -> None:
-    twin = axes.twinx()
-    twin.set_ylabel("Contrast (mag)")
-    twin.tick_params(direction="in", labelsize=9)
-
-    def follow(axes: Axes) -> None:
-        twin.set_ylim(*magnitudes(axes.get_ylim()))
-
-    follow(axes)
-    axes.callbacks.connect("ylim_changed", follow)
 
 
 def plot_set_aside(search: Search) -> Figure:
@@ -171,3 +165,52 @@ def plot_set_aside(search: Search) -> Figure:
     axes.plot([], [], "s", color="black", markersize=5, label="whole pixel, in at least one channel")
     figure.legend(loc="lower center", ncols=2, fontsize=8, frameon=False)
     return canvas.finish(figure, search.name, "Set aside")
+
+
+def plot_validation(validation: Validation) -> Figure:
+    figure = canvas.new_figure(9.7, 7.2)
+    search = validation.search
+    axes = canvas.add_axes(figure, 0.8, 4.0, 3.4, 2.7)
+    snr = validation._injections["snr"]
+    axes.hist(snr, 40, density=True, color=BLUE, alpha=0.5, label=f"{snr.mean():.2f} ± {snr.std():.2f}")
+    ideal = np.linspace(-4, 4, 100)
+    axes.plot(validation.snr + ideal, np.exp(-(ideal**2) / 2) / np.sqrt(2 * np.pi), "k", label="ideal")
+    axes.set(xlabel=f"S/N recovered, of {validation.snr:g} injected", ylabel="Density")
+    axes.legend(frameon=False, fontsize=9, loc="upper right")
+
+    axes = canvas.add_axes(figure, 5.9, 4.0, 3.4, 2.7)
+    bias = validation._bias
+    separations = bias["separation_px"] * canvas.label_separation(axes, search.pixel_scale_mas)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.plot(separations, 100 * bias["contrast_bias"], "o-", color=BLUE, label=contrast_name(search))
+    axes.plot(separations, 100 / bias["correction"] - 100, "s--", color=VERMILION, label="S/N")
+    axes.set_ylabel("Bias (%)")
+    axes.legend(frameon=False, fontsize=9)
+
+    axes = canvas.add_axes(figure, 0.8, 0.6, 3.4, 2.7)
+    canvas.label_separation(axes, search.pixel_scale_mas)
+    contrasts = np.unique(validation._completeness["contrast"])
+    shares = validation._completeness["completeness"].reshape(len(separations), -1)
+    mesh = axes.pcolormesh(separations, contrasts, shares.T, vmin=0, vmax=1, cmap="Blues", shading="nearest")
+    axes.set(yscale="log", ylabel=canvas.contrast_label(search._peak_counts), ylim=contrasts[[0, -1]])
+    canvas.add_colorbar(mesh, "Share that reaches S/N 5")
+
+    _draw_coverage(canvas.add_axes(figure, 5.9, 0.6, 3.4, 2.7), validation)
+    return canvas.finish(figure, search.name, "Injection and recovery")
+
+
+def _draw_coverage(axes: Axes, validation: Validation) -> None:
+    axes.set(xlim=(0, 1), xlabel="Probability of the interval")
+    axes.set(ylim=(0, 1), ylabel="Share that holds the truth")
+    count = len(validation._fits["x"])
+    if count == 0:
+        axes.text(0.5, 0.5, "No planet was fitted", ha="center")
+        return
+    levels = np.linspace(0, 1, 101)
+    chance = 2 * np.sqrt(levels * (1 - levels) / count)
+    axes.fill_between(levels, levels - chance, levels + chance, color="0.88", label=f"ideal for {count} fits")
+    x, y, contrast = np.transpose([list(validation.coverage(level).values()) for level in levels])
+    axes.plot(levels, x, color=BLUE, label="x")
+    axes.plot(levels, y, "--", color=VERMILION, label="y")
+    axes.plot(levels, contrast, "k:", label=contrast_name(validation.search))
+    axes.legend(frameon=False, fontsize=9, loc="upper left")

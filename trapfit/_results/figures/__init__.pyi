@@ -1,0 +1,3 @@
+from . import canvas as canvas
+from . import fit_figures as fit_figures
+from . import search_figures as search_figures
