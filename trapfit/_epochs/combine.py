@@ -22,14 +22,13 @@ from .._results.search import Search
 from .._results.swap import refuse_to_replace
 from .._results.text import PEAK_COUNTS, PSF_MULTIPLES
 from .epoch_result import Epochs
-from .epoch_words import Row
-from .field_stars import FieldStars, checked_populations
-from .host_star import host_star
-from .matching import Match, match
+from .epoch_tables import MOTIONS, Row
+from .matching import match
 from .motion import judge_motion
-from .nights import Night, read_nights
+from .nights import NO_MAPS, Night, read_nights
 from .published import read_published
-from .stacking import Stacker, require_maps
+from .stacking import prepare_stack, run_stack
+from .stars import BackgroundStars, checked_populations, host_star
 
 
 def epochs(
@@ -94,26 +93,24 @@ def epochs(
     Epochs
     """
     star = host_star(star_position, parallax, proper_motion, star_mass, star_mass_err)
-    populations, seed, threads = (
-        checked_populations(background_motion),
-        chosen_seed(seed),
-        thread_count(threads),
-    )
+    populations = checked_populations(background_motion)
+    seed = chosen_seed(seed)
+    threads = thread_count(threads)
     if sampler not in SAMPLERS:
         raise InputError(f"There is no sampler {sampler!r}. Choose {', '.join(SAMPLERS)}.")
-    results, tables = _listed(results), [Path(each).expanduser() for each in _listed(astrometry)]
-    if not tables and len(results) < 2:
-        raise InputError(
-            "Motion needs two epochs or more. Give the folders of two runs, or --astrometry CSV."
-        )
-    nights, name = read_nights(results, dates, name)
-    published = read_published(tables)
-    if stack:
-        require_maps(nights)
+    results = _listed(results)
     folders = [Path(each).expanduser() for each in results if isinstance(each, str | os.PathLike)]
+    tables = [Path(each).expanduser() for each in _listed(astrometry)]
+    if not tables and len(results) < 2:
+        raise InputError("Motion needs two epochs or more. Give two runs' folders, or --astrometry CSV.")
+    nights, name = read_nights(results, dates, name)
+    published = read_published(tables, star)
+    if stack:
+        _require_maps(nights)
     if out is not None:
         out = Path(out).expanduser()
-        _require_apart(out, folders, tables)
+        _require_apart(out, folders)
+        _require_apart(out / "orbitize.csv", tables)
         if not overwrite:
             refuse_to_replace(out, "epochs")
     options = {
@@ -129,24 +126,34 @@ def epochs(
         "sampler": sampler,
         "seed": seed,
     }
-    every_date = [night.mjd for night in nights] + [each.mjd for some in published.values() for each in some]
-    stars = FieldStars(star, populations, float(np.median(every_date)))
+    every_date = np.hstack([night.mjd for night in nights] + [source.mjd for source in published])
+    stars = BackgroundStars(star, populations, float(np.median(every_date)))
     for_matching, for_motion, for_stack = np.random.default_rng(seed).spawn(3)
     with nullcontext() if out is None else locked(out), single_threaded_blas():
-        matches, nights, notes = match(nights, published, stars, for_matching)
-        sources = _judged(matches, nights, stars, for_motion, progress)
-        stacker = Stacker(nights, sources, stars, sampler, threads, progress)
+        matched, nights, notes = match(nights, published, stars, for_matching)
+        work = tqdm(matched, "sources", leave=False, disable=not progress)
+        sources = _numbered([judge_motion(source, nights, stars, *for_motion.spawn(1)) for source in work])
+        stacked = None
+        if stack:
+            search = prepare_stack(nights, sources, stars)
+            stacked = run_stack(search, sources, sampler, for_stack, threads, progress)
+        bare = sum(replace(night.calibration, psf_flux_fraction=0.0) == Uncertainties() for night in nights)
+        if bare and sources:
+            notes.append(
+                f"In {bare} of the {len(nights)} runs, the errors of positions are statistical only. "
+                "Give those runs --center-err, --true-north-err and --pixel-scale-err."
+            )
         result = Epochs(
             name=name,
             seed=seed,
-            notes=(*notes, *_error_notes(nights if sources else ())),
+            notes=tuple(notes),
             provenance={"command": "epochs", "options": options},
             _star=star,
             _populations=populations,
             _origin_mjd=stars.origin_mjd,
             _nights=tuple(map(_row_of, nights)),
             _sources=sources,
-            _stack=stacker.run(for_stack) if stack else None,
+            _stack=stacked,
         )
         if out is not None:
             result.save(out, overwrite=overwrite, figures=figures)
@@ -158,55 +165,34 @@ def _listed(given: Any) -> list[Any]:
     return [] if given is None else [given] if one else list(given)
 
 
-def _require_apart(out: Path, folders: Sequence[Path], tables: Sequence[Path]) -> None:
-    for path, ours in [
-        *((each, out) for each in folders),
-        *((each, out / "orbitize.csv") for each in tables),
-    ]:
-        if ours.exists() and ours.samefile(path):
-            raise InputError(f"The result would replace {path}, which is an input. Give another --out.")
+def _require_maps(nights: Sequence[Night]) -> None:
+    if bare := [night.label for night in nights if night.likelihood is NO_MAPS]:
+        raise InputError(f"{bare[0]} has no maps to stack. Give the folder of `trapfit run`, not of `fit`.")
+    if len(nights) < 2:
+        raise InputError("A stack needs the maps of two runs or more. Give their folders, or drop --stack.")
 
 
-def _judged(
-    matches: Sequence[Match],
-    nights: Sequence[Night],
-    stars: FieldStars,
-    rng: np.random.Generator,
-    progress: bool,
-) -> tuple[Row, ...]:
-    """A table's objects keep their numbers. Others follow: bound, undecided, background, each outwards."""
-    work = tqdm(
-        zip(matches, rng.spawn(len(matches)), strict=True),
-        "sources",
-        len(matches),
-        False,
-        disable=not progress,
-    )
-    judged = [(source.number, judge_motion(source, nights, stars, stream)) for source, stream in work]
-    kinds = ("bound", "undecided", "background")
-    judged.sort(key=lambda each: (kinds.index(each[1]["motion"]), each[1]["separation_mas"]))
-    taken = {number for number, _ in judged}
-    free = (number for number in range(1, 2 * len(judged) + 1) if number not in taken)
-    records = [{"id": number or next(free), **record} for number, record in judged]
-    return tuple(sorted(records, key=lambda each: (kinds.index(each["motion"]), each["id"])))
+def _require_apart(ours: Path, inputs: Sequence[Path]) -> None:
+    if ours.exists() and any(map(ours.samefile, inputs)):
+        raise InputError(f"The result would replace {ours}, which is an input. Give another --out.")
 
 
-def _error_notes(nights: Sequence[Night]) -> list[str]:
-    bare = sum(replace(night.calibration, psf_flux_fraction=0.0) == Uncertainties() for night in nights)
-    note = (
-        f"In {bare} of the {len(nights)} runs, the errors of positions are statistical only. Give those runs "
-        "--center-err, --true-north-err and --pixel-scale-err."
-    )
-    return [note] if bare else []
+def _numbered(sources: list[Row]) -> tuple[Row, ...]:
+    """A table's objects keep their numbers. The others take the free ones: by motion, then outwards."""
+    taken = {source["id"] for source in sources}
+    free = (number for number in range(1, 2 * len(sources) + 1) if number not in taken)
+    sources = sorted(sources, key=lambda each: (MOTIONS.index(each["motion"]), each["separation_mas"]))
+    sources = [{**each, "id": next(free)} if each["id"] is None else each for each in sources]
+    return tuple(sorted(sources, key=lambda each: (MOTIONS.index(each["motion"]), each["id"])))
 
 
-def _row_of(night: Night) -> dict[str, Any]:
+def _row_of(night: Night) -> Row:
     return {
         "mjd": night.mjd,
         "band": night.band + 1,
         "pixel_scale_mas": night.pixel_mas,
         "fwhm_mas": night.fwhm_mas,
-        "n_sources": len(night.sightings),
+        "n_sources": len(night.measurements),
         "contrast_unit": PEAK_COUNTS if night.peak_counts else PSF_MULTIPLES,
         "origin": night.label,
     }

@@ -16,11 +16,10 @@ from .._results.figures.canvas import BLUE, GREY, VERMILION, render
 from .._results.figures.corner import corner_figure
 from .._results.figures.labels import label_marks
 from .._results.text import PEAK_COUNTS
-from .epoch_words import Row, calendar_date
-from .field_stars import FieldStars
-from .host_star import YEAR_DAYS
+from .astrometry import polar
+from .epoch_tables import Row, calendar_date
 from .kepler import elements, follow
-from .published import polar
+from .stars import YEAR_DAYS, BackgroundStars
 
 if TYPE_CHECKING:
     from .epoch_result import Epochs
@@ -60,12 +59,12 @@ def _add_sky(figure: Figure, side: float, points: Array, margin: float) -> Axes:
 
 
 def plot_motion(result: Epochs, source: Row) -> Figure:
-    stars = FieldStars(result._star, result._populations, result._origin_mjd)
+    stars = BackgroundStars(result._star, result._populations, result._origin_mjd)
     offsets = source["offsets"]
     nights = np.union1d(source["mjd"], [night["mjd"] for night in result._nights])
     margin = max(0.08 * np.ptp(nights), 5.0 if len(nights) > 1 else YEAR_DAYS)
     dates = np.linspace(nights[0] - margin, nights[-1] + margin, 400)
-    orbits = follow(source["orbits"][:_CURVES], (dates - source["orbit_mjd"]) / YEAR_DAYS, result._star)[0]
+    orbits = follow(source["orbits"][:_CURVES], dates - source["orbit_mjd"], result._star)[0]
     # The fixed star starts at the first position.
     fixed = stars.tracks(stars.fixed[None], np.concatenate([source["mjd"][:1], nights, dates]))[0]
     expected, fixed = np.split((fixed - fixed[0] + offsets[0])[1:], [len(nights)])
@@ -144,7 +143,7 @@ def plot_orbit(result: Epochs, orbit: Row) -> Figure:
     margin = max(0.15 * np.ptp(nights["mjd"]), 30)
     days = np.linspace(nights["mjd"][0] - margin, nights["mjd"][-1] + margin, 300) - orbit["mjd"]
     samples = next(iter(orbit["chains"].values()))
-    tracks = follow(samples[:: max(len(samples) // _CURVES, 1)], days / YEAR_DAYS, result._star)[0]
+    tracks = follow(samples[:: max(len(samples) // _CURVES, 1)], days, result._star)[0]
     sky.plot(tracks[..., 0].T, tracks[..., 1].T, color=BLUE, alpha=0.2, lw=1)
     errors = {"xerr": nights["ra_offset_mas_err"], "yerr": nights["dec_offset_mas_err"]}
     sky.errorbar(places[:, 0], places[:, 1], fmt="ko", ms=3, lw=1, zorder=4, **errors)

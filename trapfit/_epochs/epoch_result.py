@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING, Any
 from .._base.errors import InputError
 from .._base.files import PathLike
 from .._base.types import Array
-from .._results import writer
+from .._results import summaries, text, writer
 from .._results.archives import archive
 from .._results.frozen import record
 from .._results.pages import render_page
 from .._results.tables import as_table
-from .._results.text import of_target
-from . import epoch_words
-from .epoch_tables import orbitize_table, tables_of
-from .epoch_words import Row
-from .host_star import HostStar
+from . import epoch_tables
+from .epoch_tables import Row, orbitize_table, tables_of
 from .kepler import elements
+from .stars import HostStar
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -48,10 +46,8 @@ class Epochs:
     _populations: Array
     _origin_mjd: float  # Background stars are given at this date.
     _nights: tuple[Row, ...]
-    # The rows of sources.ecsv, each with the arrays that `judge_motion` describes.
-    _sources: tuple[Row, ...]
-    # What `Stacker.run` gives.
-    _stack: Row | None
+    _sources: tuple[Row, ...]  # as `judge_motion` gives them
+    _stack: Row | None  # as `run_stack` gives it
 
     @property
     def sources(self) -> Table:
@@ -92,7 +88,7 @@ class Epochs:
 
     def summary(self) -> str:
         """The verdicts and their reasons, as text."""
-        return epoch_words.summary(self)
+        return epoch_tables.summary(self)
 
     def plot_motion(self, id: int) -> Figure:
         """The positions of one of `sources`, against the background track and sampled orbits."""
@@ -131,7 +127,8 @@ class Epochs:
 
             images = render_figures(self)
             files |= images
-            files["report.html"] = render_page("epochs.html", result=self, images=images, words=epoch_words)
+            helpers = {"words": epoch_tables, "summaries": summaries, "text": text}
+            files["report.html"] = render_page("epochs.html", result=self, images=images, **helpers)
         description = writer.described(self.name, seed=self.seed, fits=[], provenance=self.provenance)
         writer.save(folder, "epochs", files.items(), description, overwrite)
 
@@ -144,7 +141,7 @@ class Epochs:
         return self._stack
 
     def __repr__(self) -> str:
-        return f"<Epochs{of_target(self.name)}: {epoch_words.headline(self)}>"
+        return f"<Epochs{text.of_target(self.name)}: {epoch_tables.headline(self)}>"
 
 
 def _numbered(rows: tuple[Row, ...], id: int, noun: str) -> Row:

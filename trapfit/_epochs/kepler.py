@@ -14,20 +14,21 @@ import numpy as np
 
 from .._base.types import Array
 from ..templates.compilation import kernel, kernel_part
-from .host_star import YEAR_DAYS, HostStar
+from .stars import YEAR_DAYS, HostStar
 
-DIMENSIONS = 7
+PARAMETERS = ("east", "north", "v_east", "v_north", "depth", "v_depth", "mass")
 _ROUND = 0.1
 _LN_NORM = -2.5 * math.log(2 * math.pi) - math.log(1 - _ROUND / 2)
 
 
-def follow(orbits: Array, years: Array, star: HostStar) -> tuple[Array, Array]:
+def follow(orbits: Array, days: Array, star: HostStar) -> tuple[Array, Array]:
     """Offsets (n, time, 2) of orbits (n, 7), and their log prior density (n,) given the offset at time 0.
 
     What is no bound orbit has offsets of zero and a density of minus infinity.
     """
-    offsets, ln_prior = np.zeros((len(orbits), len(years), 2)), np.full(len(orbits), -np.inf)
-    _follow(np.ascontiguousarray(orbits), np.ascontiguousarray(years), *star.gravity, offsets, ln_prior)
+    offsets = np.zeros((len(orbits), len(days), 2))
+    ln_prior = np.full(len(orbits), -np.inf)
+    _follow(np.ascontiguousarray(orbits), days / YEAR_DAYS, *star.gravity, offsets, ln_prior)
     return offsets, ln_prior
 
 

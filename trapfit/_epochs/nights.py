@@ -1,9 +1,9 @@
-"""What one saved run brings: its date, its sources in mas, and its maps."""
+"""What one saved run brings: its date, its sources in mas, and its likelihood."""
 
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from .._base.errors import InputError
 from .._base.settings import Uncertainties
@@ -21,13 +21,15 @@ from .._results.fit import Fit
 from .._results.reader import read_result
 from .._results.run import Run
 from .._results.search import Candidate, Search
-from .host_star import numbers
-from .sightings import Sighting
+from ..inference import FieldLikelihood
+from .astrometry import FIRM_SNR, Measurement, turned
+from .stars import numbers
 
-FIRM_SNR = 6.0  # about where one night detects a source, whatever its checks say
 _ARTEFACTS = 0.002  # the share of even the brightest sources that are ghosts, or the like
 # What tells one night's name from another's: a date, or a numbered epoch.
 _NIGHT_IN_NAME = re.compile(r"(epoch|night|visit|run)[\W_]*\d+|[\W_](19|20)\d\d([-_./]?\d\d){0,2}$")
+# Of a run that fitted given positions, and searched nowhere.
+NO_MAPS = FieldLikelihood(np.full((1, 1), np.nan), np.full((1, 1), np.nan), np.ones(1), np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,162 +43,110 @@ class Night:
     band: int
     peak_counts: bool
     calibration: Uncertainties
-    search: Search | None
-    sightings: tuple[Sighting, ...]
+    likelihood: FieldLikelihood = NO_MAPS
+    ignored: Sequence[tuple[Array, float]] = ()  # masked and negative sources, as (offset, S/N)
+    measurements: Sequence[Measurement] = ()
 
-    def in_pixels(self, offsets: Array) -> Array:
-        """The (row, column) coordinates (2, ...) in the maps of offsets (..., 2)."""
-        half = len(self.maps.snr) // 2
-        return np.array([half + offsets[..., 1] / self.pixel_mas, half - offsets[..., 0] / self.pixel_mas])
+    def in_pixels(self, offsets: Array) -> tuple[Array, Array]:
+        """The likelihood's x and y of offsets (..., 2)."""
+        return -offsets[..., 0] / self.pixel_mas, offsets[..., 1] / self.pixel_mas
+
+    def at(self, offsets: Array) -> tuple[Array, Array, Array]:
+        """The S/N, the error and its degrees of freedom at offsets (..., 2)."""
+        return self.likelihood.at(*self.in_pixels(offsets))
 
     @property
-    def maps(self) -> Search:
-        assert self.search is not None
-        return self.search
+    def span_mas(self) -> Array:
+        """The least and greatest separation that was searched."""
+        return self.likelihood.separation_px[[0, -1]] * self.pixel_mas
 
-    @cached_property
-    def offsets(self) -> Array:
-        """Of each pixel of the maps, (y, x, 2)."""
-        steps = (np.arange(len(self.maps.snr)) - len(self.maps.snr) // 2) * self.pixel_mas
-        return np.stack(np.meshgrid(-steps, steps), axis=-1)
-
-    @cached_property
-    def freedom(self) -> Array:
-        """Of the Student's t that the S/N follows, (y, x). The corrected contrast curve implies it."""
-        curve, trials = self.maps._limits, np.geomspace(1000, 1, 300)
-        ratios = special.stdtrit(trials, special.ndtr(-5.0)) / -5
-        freedom = np.interp(curve["contrast_corrected"] / curve["contrast"], ratios, trials)
-        return np.interp(np.hypot(*self.offsets.T) / self.pixel_mas, curve["separation_px"], freedom)
-
-    def usable(self, sources: Sequence[tuple[Array, float]]) -> Array:
-        """Mask (y, x) of the maps away from some sources, as (offset, S/N), and from those of no interest."""
-        settings, scale = self.maps.settings, self.pixel_mas * np.array([-1, 1])
-        others = [(scale * known, math.inf) for known in (*settings.subtract, *settings.mask)]
-        others += [(scale * (each.x, each.y), -each.snr) for each in self.maps.negative_sources]
-        usable = np.isfinite(self.maps.snr) & (self.maps.sigma > 0)
-        for offset, snr in (*sources, *others):
+    def without(self, sources: Iterable[tuple[Array, float]]) -> FieldLikelihood:
+        """With nothing known around the ignored sources and some others, given as (offset, S/N)."""
+        sigma = self.likelihood.sigma.copy()
+        steps = (np.arange(len(sigma)) - len(sigma) // 2) * self.pixel_mas
+        for (east, north), snr in (*sources, *self.ignored):
             # A source is in the maps out to 1.3 FWHM, and a bright one leaves errors in its halo.
             reach = (2.5 if snr > 20 else 1.5) * self.fwhm_mas
-            usable &= np.linalg.norm(self.offsets - offset, axis=-1) > reach
-        return usable
+            sigma[np.hypot(steps + east, steps[:, None] - north) <= reach] = np.nan
+        return replace(self.likelihood, sigma=sigma)
 
     @cached_property
-    def _clear(self) -> tuple[Array, Array]:
-        usable = self.usable([(each.offset, each.snr) for each in self.sightings])
-        return ndimage.spline_filter(np.nan_to_num(self.maps.snr)), np.where(usable, self.maps.sigma, np.inf)
+    def clear(self) -> FieldLikelihood:
+        """Away from the night's own sources, behind which another could hide."""
+        return self.without((each.offset, each.snr) for each in self.measurements)
 
-    def look(self, offsets: Array) -> tuple[Array, Array, Array]:
-        """S/N, error and degrees of freedom at offsets (..., 2). Errors are infinite where one could hide."""
-        (spline, sigma), where = self._clear, self.in_pixels(offsets)
-        return (
-            ndimage.map_coordinates(spline, where, prefilter=False),
-            ndimage.map_coordinates(sigma, where, order=0, cval=np.inf),
-            ndimage.map_coordinates(self.freedom, where, order=0, mode="nearest"),
-        )
-
-    def calibration_covariance(self, offsets: Array) -> Array:
-        """What the stated errors of the calibration do to offsets (..., 2)."""
-        errors = self.calibration
-        along = offsets[..., None] * errors.pixel_scale_mas / self.pixel_mas
-        around = turned(offsets)[..., None] * math.radians(errors.true_north_deg)
-        return (errors.center_px * self.pixel_mas) ** 2 * np.eye(2) + along * along.mT + around * around.mT
-
-
-def turned(offsets: Array) -> Array:
-    """How offsets (..., 2) change for each radian of position angle."""
-    return offsets[..., ::-1] * (1, -1)
-
-
-def is_firm(sighting: Sighting) -> bool:
-    """Whether its night alone shows it."""
-    return sighting.night is None or sighting.detected or sighting.snr >= FIRM_SNR
+    def calibration_errors(self, offsets: Array) -> Array:
+        """How offsets (..., 2) move for one sigma of the centre, scale and true north: (..., 2, 4)."""
+        center = np.broadcast_to(self.calibration.center_px * self.pixel_mas * np.eye(2), (*offsets.shape, 2))
+        along = offsets * self.calibration.pixel_scale_mas / self.pixel_mas
+        around = turned(offsets) * math.radians(self.calibration.true_north_deg)
+        return np.concatenate([center, along[..., None], around[..., None]], axis=-1)
 
 
 def read_nights(results: Sequence[Any], dates: Any, name: str | None) -> tuple[list[Night], str | None]:
     """The nights in the order of time, and the star's name."""
-    labels = [_label(result, k) for k, result in enumerate(results, start=1)]
-    runs = [_as_run(result, label) for result, label in zip(results, labels, strict=True)]
-    for run, label in zip(runs, labels, strict=True):
-        _require_scale(run, label)
+    runs = [_labelled_run(result, number) for number, result in enumerate(results, start=1)]
     if dates is None:
-        dates = [_date_of(run, label) for run, label in zip(runs, labels, strict=True)]
+        dates = [_date_of(*each) for each in runs]
     dates = numbers(dates, len(runs), "day", "--dates MJD..., one for each result") if runs else ()
-    for date in dates:
-        require_epoch(date)
-    for (one, first), (other, second) in combinations(zip(runs, labels, strict=True), 2):
-        if _same_data(one, other):
-            raise InputError(
-                f"{first} and {second} are of the same frames, which would count twice. Give one."
-            )
-    name = name or _common_name(runs, labels)
+    for (label, run), (other_label, other) in combinations(runs, 2):
+        if _same_data(run, other):
+            raise InputError(f"{label} and {other_label} are of the same frames. Give only one.")
     nights: list[Night] = []
-    order = np.argsort(dates, kind="stable")
-    for number, k in enumerate(order):
-        alike = (night.band for night, j in zip(nights, order, strict=False) if _same_band(runs[j], runs[k]))
-        band = next(alike, len({night.band for night in nights}))
-        nights.append(_night(runs[k], labels[k], dates[k], band, number))
-    return nights, name
+    bands: list[Search | Fit] = []  # the first result of each
+    for k in np.argsort(dates, kind="stable"):
+        require_epoch(dates[k])
+        label, run = runs[k]
+        band = next((n for n, first in enumerate(bands) if _same_band(first, run._first)), len(bands))
+        if band == len(bands):
+            bands.append(run._first)
+        nights.append(_night(label, run, dates[k], band, len(nights)))
+    return nights, name or _common_name(runs)
 
 
-def _label(result: Any, number: int) -> str:
-    return os.fspath(result) if isinstance(result, str | os.PathLike) else f"result {number}"
-
-
-def _as_run(result: Any, label: str) -> Run:
-    result = read_result(Path(result).expanduser()) if isinstance(result, str | os.PathLike) else result
-    if isinstance(result, Search):
-        return Run(search=result)
-    if isinstance(result, Fit):
-        return Run(fits=(result,))
+def _labelled_run(result: Any, number: int) -> tuple[str, Run]:
+    label = f"result {number}"
+    if isinstance(result, str | os.PathLike):
+        label = os.fspath(result)
+        result = read_result(Path(result).expanduser())
+    if isinstance(result, Search | Fit):
+        result = Run(search=result) if isinstance(result, Search) else Run(fits=(result,))
     if not isinstance(result, Run):
-        raise InputError(
-            f"{label} is no run. Give folders that `trapfit run` wrote, or what trapfit.run gave."
-        )
-    return result
-
-
-def _date_of(run: Run, label: str) -> float:
-    date = run.provenance.get("options", {}).get("epoch")
-    if date is None:
-        raise InputError(
-            f"{label} has no date. Repeat its run with --epoch MJD, or give --dates, one for each result."
-        )
-    return date
-
-
-def _require_scale(run: Run, label: str) -> None:
-    scale = run._first.pixel_scale_mas
+        raise InputError(f"{label} is no run. Give what `trapfit run` wrote, or what trapfit.run gave.")
+    scale = result._first.pixel_scale_mas
     if scale is None:
         raise InputError(f"{label} has no pixel scale. Repeat its run with --pixel-scale MAS and a date.")
-    if scale * run._first.fwhm_px < 3:  # beyond any telescope that images planets
-        raise InputError(
-            f"{label} has a pixel scale of {scale:g} mas. Give its run --pixel-scale in mas, not arcsec."
-        )
+    if scale * result._first.fwhm_px < 3:  # beyond any telescope that images planets
+        raise InputError(f"{label} has pixels of {scale:g} mas. Give --pixel-scale in mas, not arcsec.")
+    return label, result
+
+
+def _date_of(label: str, run: Run) -> float:
+    date = run.provenance.get("options", {}).get("epoch")
+    if date is None:
+        raise InputError(f"{label} has no date. Repeat its run with --epoch MJD, or give --dates.")
+    return date
 
 
 def _same_data(one: Run, other: Run) -> bool:
     if one.search and other.search:
-        same_maps = np.array_equal(one.search.snr, other.search.snr, equal_nan=True)
+        same_maps = np.array_equal(one.search.likelihood.snr, other.search.likelihood.snr, equal_nan=True)
         return same_maps or one.search._field.fingerprint == other.search._field.fingerprint
     return any((a.x, a.y) == (b.x, b.y) for a in one.fits for b in other.fits)
 
 
-def _common_name(runs: Sequence[Run], labels: Sequence[str]) -> str | None:
-    named: dict[str, tuple[str, str]] = {}
-    for run, label in zip(runs, labels, strict=True):
+def _common_name(runs: Sequence[tuple[str, Run]]) -> str | None:
+    named: dict[str, tuple[str, str | None]] = {}
+    for label, run in runs:
         if key := re.sub(r"[\W_]+", "", _NIGHT_IN_NAME.sub("", (run.name or "").casefold())):
-            named.setdefault(key, (run.name or "", label))
+            named.setdefault(key, (label, run.name))
     if len(named) > 1:
-        (name, label), (other_name, other), *_ = named.values()
-        raise InputError(
-            f"{label} is of {name!r} and {other} is of {other_name!r}: these seem different stars. Give "
-            "epochs of one star, or say that they are with --name."
-        )
-    return next((name for name, _ in named.values()), None)
+        which = " and ".join(f"{label} is of {name!r}" for label, name in list(named.values())[:2])
+        raise InputError(f"{which}: these seem different stars. If they are one, say so with --name.")
+    return next((name for _, name in named.values()), None)
 
 
-def _same_band(one: Run, other: Run) -> bool:
-    a, b = one._first, other._first
+def _same_band(a: Search | Fit, b: Search | Fit) -> bool:
     colours = [0.0 if each.wavelengths_um is None else float(np.mean(each.wavelengths_um)) for each in (a, b)]
     return (
         a._peak_counts == b._peak_counts
@@ -206,43 +156,44 @@ def _same_band(one: Run, other: Run) -> bool:
     )
 
 
-def _night(run: Run, label: str, mjd: float, band: int, number: int) -> Night:
-    scale, options = run._first.pixel_scale_mas or 0, run.provenance.get("options", {})
+def _night(label: str, run: Run, mjd: float, band: int, number: int) -> Night:
+    scale = run._first.pixel_scale_mas or 0
+    options = run.provenance.get("options", {})
     stated = Uncertainties(
         center_px=options.get("center_err", 0.0),
         pixel_scale_mas=options.get("pixel_scale_err", 0.0),
         true_north_deg=options.get("true_north_err", 0.0),
     )
     calibration = run.fits[0].uncertainties if run.fits else stated
-    night = Night(
-        label,
-        mjd,
-        scale,
-        scale * run._first.fwhm_px,
-        band,
-        run._first._peak_counts,
-        calibration,
-        run.search,
-        (),
-    )
+    night = Night(label, mjd, scale, scale * run._first.fwhm_px, band, run._first._peak_counts, calibration)
+    if search := run.search:
+        to_mas = np.array([-scale, scale])
+        ignored = [(to_mas * known, math.inf) for known in (*search.settings.subtract, *search.settings.mask)]
+        ignored += [(to_mas * (each.x, each.y), -each.snr) for each in search.negative_sources]
+        night = replace(night, likelihood=search.likelihood, ignored=ignored)
     fitted = {fit.id for fit in run.fits}
     sources: list[Fit | Candidate] = [fit for fit in run.fits if fit.verdict != "rejected"]
     sources += [each for each in run.candidates if each.id not in fitted and each.snr >= FIRM_SNR - 1]
-    return replace(night, sightings=tuple(_sighting(source, night, number) for source in sources))
+    return replace(night, measurements=[_measurement(source, night, number) for source in sources])
 
 
-def _sighting(source: Fit | Candidate, night: Night, number: int) -> Sighting:
+def _measurement(source: Fit | Candidate, night: Night, number: int) -> Measurement:
+    firm = source.snr >= FIRM_SNR
     if isinstance(source, Fit):
         samples = np.array([source._total["ra_offset_mas"], source._total["dec_offset_mas"]])
-        offset, covariance = samples.mean(axis=1), np.cov(samples)
-        detected = source.verdict == "detected"
-        spurious = max(special.expit(-source.ln_bayes_factor), _ARTEFACTS if detected else 0.1)
+        offset = samples.mean(axis=1)
+        covariance = np.cov(samples)
+        firm |= source.verdict == "detected"
+        spurious = _ARTEFACTS if source.verdict == "detected" else 0.1
+        spurious = max(spurious, special.expit(-source.ln_bayes_factor))
     else:
+        offset = night.pixel_mas * np.array([-source.x, source.y])
         # A peak has no posterior, so its error is a generous one for its S/N.
-        offset, detected = night.pixel_mas * np.array([-source.x, source.y]), False
         error = night.fwhm_mas * math.hypot(0.6 / source.snr, 0.02)
-        covariance = error**2 * np.eye(2) + night.calibration_covariance(offset)
-        spurious = 0.1 if source.snr >= FIRM_SNR else 0.5
+        calibration = night.calibration_errors(offset)
+        covariance = error**2 * np.eye(2) + calibration @ calibration.T
+        spurious = 0.1 if firm else 0.5
     origin = f"{night.label}, candidate {source.id}"
-    measured = (source.contrast, float(source.snr), float(spurious), detected)
-    return Sighting(night.mjd, offset, covariance, origin, number, *measured)
+    return Measurement(
+        night.mjd, offset, covariance, origin, number, source.contrast, source.snr, spurious, firm
+    )

@@ -1,134 +1,145 @@
-"""orbitize!'s tables of astrometry: reading both of their layouts, and writing one."""
+"""Published astrometry, in both of orbitize!'s layouts."""
 
 import math
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from .._base.errors import InputError, TrapfitWarning
-from .._base.files import PathLike
 from .._base.types import Array
+from .._formats.columns import Column
 from .._formats.spelling import parse_date, unit_in, words
 from .._formats.text_tables import read_table
-from .sightings import Sighting
+from .astrometry import Measurement, Source, turned
+from .stars import YEAR_DAYS, HostStar
 
 _KINDS = {"seppa": ("sep", "pa"), "radec": ("raoff", "decoff")}
 _LAYOUTS = (
-    "Give the columns epoch and object, with sep, sep_err, pa and pa_err, or raoff, raoff_err, decoff and "
-    "decoff_err, or orbitize!'s quant1, quant1_err, quant2, quant2_err and quant_type."
+    "Give the columns epoch and object, with sep and pa, or raoff and decoff, or orbitize!'s "
+    "quant1, quant2 and quant_type; and each coordinate's error, as in sep_err."
 )
 _NUMERIC = re.compile(r"object|(sep|pa|raoff|decoff|quant[12])(_err)?|(seppa|radec|quant12)_corr")
-_LEAST_MAS = 15.0  # nothing has been imaged this close, and few companions are as many arcsec away
+_LENGTHS = {None: 1.0, "mas": 1.0, "arcsec": 1000.0}
+_ANGLES = {None: 1.0, "deg": 1.0, "rad": math.degrees(1)}
+_LEAST_MAS = 15.0  # nothing has been imaged this close
+_FASTEST = 300.0  # mas/yr, that a far star or a wide companion has of its own
 
 
-def read_published(paths: Iterable[PathLike]) -> dict[int, list[Sighting]]:
-    """Each object's sightings. Radial velocities, and the star's own rows, are left out."""
-    objects: dict[int, list[Sighting]] = {}
-    for path in map(Path, paths):
-        found = _read_table(path)
-        if not found:
-            raise InputError(f"{path} holds no position of a companion. {_LAYOUTS}")
-        if (widest := max(math.hypot(*sighting.offset) for _, sighting in found)) < _LEAST_MAS:
-            raise InputError(f"The widest separation in {path} is {widest:.3g}. Give mas, not arcsec.")
-        for number, sighting in found:
-            if any(repeats(sighting, other) for other in objects.setdefault(number, [])):
-                message = f"{path} repeats object {number} at {sighting.mjd:g}. It counts once."
-                warnings.warn(message, TrapfitWarning, stacklevel=3)
-            else:
-                objects[number].append(sighting)
+def read_published(paths: Iterable[Path], star: HostStar) -> list[Source]:
+    """The objects of some tables. Radial velocities, and the star's own wobble, are left out."""
+    objects: dict[int, list[Measurement]] = defaultdict(list)
+    for path in paths:
+        for number, measurements in _read_table(path, star).items():
+            for each in measurements:
+                if any(map(each.repeats, objects[number])):
+                    message = f"{path} repeats object {number} at {each.mjd:g}. It counts once."
+                    warnings.warn(message, TrapfitWarning, stacklevel=3)
+                else:
+                    objects[number].append(each)
+    return [Source(measurements, number) for number, measurements in objects.items()]
+
+
+def _read_table(path: Path, star: HostStar) -> dict[int, list[Measurement]]:
+    columns = _named_columns(path)
+    units = {name: column.unit for name, column in columns.items() if column.unit}
+    values = {name: column.numbers() for name, column in columns.items() if _NUMERIC.fullmatch(name)}
+    kinds = columns["quant_type"].parsed() if "quant_type" in columns else None
+    objects = defaultdict(list)
+    bare_angles = []  # whose heading names no unit
+    for k, mjd in enumerate(columns["epoch"].parsed(parse_date)):
+        where = f"In {path}, row {k + 1} of the data"
+        row = {name: column[k] for name, column in values.items() if not np.isnan(column[k])}
+        kind, names = _layout(row, kinds[k] if kinds else None, where)
+        if not row.keys() & names[:4]:
+            continue
+        if not (row.get("object", -1) >= 0 and row["object"].is_integer()):
+            raise InputError(f"{where} has no whole number as its object. Number companions from 1.")
+        offset, covariance = _on_sky(row, kind, names, units, where)
+        # orbitize! calls the star object 0, but other tables count their sources from 0.
+        if row["object"] or math.hypot(*offset) >= _LEAST_MAS:
+            objects[int(row["object"])].append(Measurement(mjd, offset, covariance, path.name))
+            bare_angles += [row[names[1]]] if kind == "seppa" and names[1] not in units else []
+    if not objects:
+        raise InputError(f"{path} holds no position of a companion in mas. {_LAYOUTS}")
+    if bare_angles and np.abs(bare_angles).max() <= 2 * math.pi:
+        raise InputError(
+            f"The position angles in {path} are all within 2 pi, so they may be radians. "
+            "Put the unit in their heading, as in 'pa [rad]' or 'pa [deg]'."
+        )
+    has_unit = units.keys() & {"sep", "raoff", "quant1"}
+    if not has_unit and all(_may_be_arcsec(Source(each), star) for each in objects.values()):
+        raise InputError(
+            f"The offsets in {path} are so small or so steady that they may be arcsec, not mas. "
+            "Put the unit in their heading, as in 'sep [arcsec]' or 'raoff [mas]'."
+        )
     return objects
 
 
-def repeats(one: Sighting, other: Sighting) -> bool:
-    """Whether two sightings agree so well, in date, place and error, that they are one measurement."""
-    error, other_error = (math.sqrt(np.trace(each.covariance)) for each in (one, other))
-    apart = math.dist(one.offset, other.offset) + abs(error - other_error)
-    return abs(one.mjd - other.mjd) < 0.01 and apart < 0.1 * error
+def _may_be_arcsec(source: Source, star: HostStar) -> bool:
+    """Arcsec that are read as mas hide a background star's motion, and so make it seem bound."""
+    widest = np.hypot(*source.offsets.T).max()
+    least_error, most_error = np.sqrt(np.linalg.eigvalsh(source.covariances).max(axis=0))
+    years = np.ptp(source.mjd) / YEAR_DAYS
+    travel_mas = (math.hypot(*star.proper_motion) + _FASTEST) * years + 2 * star.parallax
+    is_steady = np.ptp(source.offsets, axis=0).max() < travel_mas / 1000 + 10 * most_error
+    return widest < _LEAST_MAS or (widest < 1000 and least_error < 0.5 and years > 0 and is_steady)
 
 
-def _read_table(path: Path) -> list[tuple[int, Sighting]]:
-    table = read_table(path, lambda heading: _name_of(heading) in ("epoch", "object"), least_columns=2)
-    names = [_name_of(column.name) for column in table]
+def _named_columns(path: Path) -> dict[str, Column]:
+    def name_of(heading: str) -> str:
+        return "_".join(word for word in words(heading) if not unit_in(word) and word != "mjd")
+
+    table = read_table(path, lambda heading: name_of(heading) in ("epoch", "object"), least_columns=2)
+    names = [name_of(column.name) for column in table]
     if not {"epoch", "object"} <= set(names):
         headings = ", ".join(column.label for column in table[:12])
         raise InputError(f"{path} has the columns {headings or 'none'}. {_LAYOUTS}")
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{path} has two columns named {twice[0]}. Keep one.")
-    named = dict(zip(names, table, strict=True))
-    for name, column in named.items():
-        _require_unit(column.unit, name, path)
-    values = {name: column.numbers() for name, column in named.items() if _NUMERIC.fullmatch(name)}
-    dates = named["epoch"].parsed(parse_date)
-    kinds = named["quant_type"].parsed() if "quant_type" in named else [None] * len(dates)
-    found = []
-    for k, mjd in enumerate(dates):
-        where = f"In {path}, row {k + 1} of the data"
-
-        def number(name: str, k: int = k, where: str = where) -> float:
-            value = float(values[name][k]) if name in values else math.nan
-            if math.isinf(value):
-                raise InputError(f"{where} has {value} as its {name}. Give a finite number.")
-            return value
-
-        for kind, columns in _columns_of(kinds[k], where):
-            measured = [number(name) for name in columns]
-            if np.isnan(measured[:4]).all():
-                continue
-            if not (number("object") >= 0 and number("object").is_integer()):
-                raise InputError(f"{where} has no whole number as its object. Number companions from 1.")
-            if number("object"):
-                offset, covariance = _on_sky(kind, dict(zip(columns, measured, strict=True)), where)
-                sighting = Sighting(mjd, offset, covariance, path.name)
-                found.append((int(number("object")), sighting))
-            break  # a second pair of coordinates is the same measurement
-    return found
+    return dict(zip(names, table, strict=True))
 
 
-def _name_of(heading: str) -> str:
-    return "_".join(word for word in words(heading) if not unit_in(word) and word != "mjd")
-
-
-def _require_unit(unit: str | None, name: str, path: Path) -> None:
-    stem = name.removesuffix("_err")
-    allowed = {"pa": ["deg"], "quant2": ["deg", "mas"]}.get(stem, ["mas"])
-    if unit and stem in ("sep", "pa", "raoff", "decoff", "quant1", "quant2") and unit not in allowed:
-        raise InputError(f"In {path}, {name} is in {unit}. Give it in {allowed[0]}.")
-
-
-def _columns_of(quant_type: str | None, where: str) -> list[tuple[str, tuple[str, ...]]]:
-    """The kinds of position that a row may hold, with their two values, two errors and correlation."""
-    if quant_type is None:
-        return [(kind, (a, b, f"{a}_err", f"{b}_err", f"{kind}_corr")) for kind, (a, b) in _KINDS.items()]
+def _layout(row: Mapping[str, float], quant_type: str | None, where: str) -> tuple[str, list[str]]:
+    """A row's kind, and the columns of its two coordinates, their errors and their correlation."""
+    if quant_type is None:  # If a row has both kinds, they are the same measurement.
+        kind = "seppa" if row.keys() & _KINDS["seppa"] else "radec"
+        return kind, [*_KINDS[kind], *(f"{name}_err" for name in _KINDS[kind]), f"{kind}_corr"]
     kind = quant_type.lower()
     if kind not in (*_KINDS, "rv"):
         raise InputError(f"{where} has the quant_type {quant_type[:40]!r}. Give seppa, radec or rv.")
-    return [] if kind == "rv" else [(kind, ("quant1", "quant2", "quant1_err", "quant2_err", "quant12_corr"))]
+    return kind, [] if kind == "rv" else ["quant1", "quant2", "quant1_err", "quant2_err", "quant12_corr"]
 
 
-def _on_sky(kind: str, measured: Mapping[str, float], where: str) -> tuple[Array, Array]:
-    first, second, *errors, correlation = measured.values()
-    if missing := [name for name, value in list(measured.items())[:4] if math.isnan(value)]:
-        raise InputError(f"{where} has no {missing[0]}. Give both coordinates with their errors.")
-    correlation = 0.0 if math.isnan(correlation) else correlation
+def _on_sky(
+    row: Mapping[str, float], kind: str, names: list[str], units: Mapping[str, str], where: str
+) -> tuple[Array, Array]:
+    """A row's offset and its covariance."""
+    values = []
+    for k, name in enumerate(names[:4]):
+        if not math.isfinite(row.get(name, math.nan)):
+            raise InputError(f"{where} has no {name}. Give both coordinates and errors, as finite numbers.")
+        is_angle = kind == "seppa" and k % 2
+        factors = _ANGLES if is_angle else _LENGTHS
+        # A heading without a unit has that of its coordinate, or of the other offset.
+        unit = units.get(name) or units.get(names[k % 2]) or (None if is_angle else units.get(names[0]))
+        if unit not in factors:
+            raise InputError(
+                f"{where} has {name} in {unit}. Give it in {' or '.join(filter(None, factors))}."
+            )
+        values.append(row[name] * factors[unit])
+    first, second, *errors = values
+    correlation = row.get(names[4], 0.0)
     if min(errors) <= 0 or abs(correlation) >= 1:
         raise InputError(f"{where} needs errors above 0, and a correlation between -1 and 1.")
-    covariance = np.outer(errors, errors) * [[1, correlation], [correlation, 1]]
-    if (first if kind == "seppa" else math.hypot(first, second)) <= 0:
+    if row["object"] and (first if kind == "seppa" else math.hypot(first, second)) <= 0:
         raise InputError(f"{where} has no separation above 0. Give the offset from the star, in mas.")
+    covariance = np.outer(errors, errors) * [[1, correlation], [correlation, 1]]
     if kind == "radec":
         return np.array([first, second]), covariance
-    sine, cosine, arc = math.sin(math.radians(second)), math.cos(math.radians(second)), math.radians(first)
-    slopes = np.array([[sine, arc * cosine], [cosine, -arc * sine]])
-    return first * np.array([sine, cosine]), slopes @ covariance @ slopes.T
-
-
-def polar(offset: Array, covariance: Array) -> tuple[float, float, float, float, float]:
-    """Separation and its error, position angle and its error, and their correlation."""
-    (east, north), separation = offset, math.hypot(*offset)
-    slopes = np.array([offset / separation, np.degrees([north, -east]) / separation**2])
-    (along, both), (_, around) = (slopes @ covariance @ slopes.T).tolist()
-    angle = math.degrees(math.atan2(east, north)) % 360
-    return separation, math.sqrt(along), angle, math.sqrt(around), both / math.sqrt(along * around)
+    direction = np.array([math.sin(math.radians(second)), math.cos(math.radians(second))])
+    slopes = np.column_stack([direction, math.radians(first) * turned(direction)])
+    return first * direction, slopes @ covariance @ slopes.T
