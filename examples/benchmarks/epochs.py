@@ -14,20 +14,18 @@ import resource
 import time
 import warnings
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 import trapfit
-from trapfit._epochs.field_stars import FieldStars, checked_populations
-from trapfit._epochs.host_star import host_star
-from trapfit._epochs.matching import Match, match
+from trapfit._epochs.astrometry import Measurement, Source
+from trapfit._epochs.matching import match
 from trapfit._epochs.motion import judge_motion
 from trapfit._epochs.nights import Night, read_nights
-from trapfit._epochs.sightings import Sighting
-from trapfit._epochs.stacking import Stacker
+from trapfit._epochs.stacking import find_peaks, prepare_stack, run_stack
+from trapfit._epochs.stars import BackgroundStars, checked_populations, host_star
 from trapfit._simulation.years import orbit_offsets, parallax_offsets
+from trapfit.inference import FieldLikelihood
 
 FRAMES = {"size": 65, "n_frames": 24}
 INNER_PX, OUTER_PX, PIXEL_MAS = 6, 30, 10.283
@@ -43,8 +41,8 @@ def random_star(rng, parallaxes=(10, 100)):
     }
 
 
-def field_stars(star, mjd):
-    return FieldStars(host_star(*star.values(), None), checked_populations(None), mjd)
+def background_stars(star, mjd):
+    return BackgroundStars(host_star(*star.values(), None), checked_populations(None), mjd)
 
 
 def companion_track(star, dates, axes_mas, rng):
@@ -70,7 +68,8 @@ def measured(track, dates, error, rng, understated=1.0):
     root = error * np.array([[1, 0], rng.uniform((-0.5, 0.7), (0.5, 1.4))])
     noise = understated * rng.standard_normal((len(dates), 2)) @ root.T
     return [
-        Sighting(date, offset, root @ root.T, "") for date, offset in zip(dates, track + noise, strict=True)
+        Measurement(date, offset, root @ root.T, "")
+        for date, offset in zip(dates, track + noise, strict=True)
     ]
 
 
@@ -90,17 +89,17 @@ def verdicts(arguments):
             own = rng.normal((-2, -3), 4 / np.sqrt(rng.chisquare(4) / 4))
             track = background_track(star, dates[:count], start := rng.normal(0, 1200, 2), own)
         error, understated = np.exp(rng.uniform(np.log(1), np.log(10))), 1 + (rng.random() < 0.1)
-        sightings = measured(track[:count], dates[:count], error, rng, understated)
-        stars = field_stars(star, dates[0])
-        values = judge_motion(Match(sightings), [], stars, rng)
+        measurements = measured(track[:count], dates[:count], error, rng, understated)
+        stars = background_stars(star, dates[0])
+        values = judge_motion(Source(measurements), [], stars, rng)
         rows.append((kind, values["motion"], values["ln_bound_over_background"], baseline))
         if np.isfinite(date := values["decisive_from_mjd"]):
             if kind == "bound":
                 place = track[np.searchsorted(dates, date) - 1]
             else:
                 place = background_track(star, np.array([dates[0], date]), start, own)[1]
-            sightings += measured(place[None], [date], error, rng, understated)
-            motion = judge_motion(Match(sightings), [], stars, rng)["motion"]
+            measurements += measured(place[None], [date], error, rng, understated)
+            motion = judge_motion(Source(measurements), [], stars, rng)["motion"]
             forecasts["right" if motion == kind else motion if motion == "undecided" else "wrong"] += 1
     kinds, motions, ln_odds, baselines = map(np.array, zip(*rows, strict=True))
     for kind in ("bound", "background"):
@@ -123,7 +122,7 @@ def verdicts(arguments):
 def crowd(arguments):
     """The stars are 350 mas apart, and the field moves by 500 to 900. Half of the fields are misaligned."""
     tally, sigma = Counter(), np.where(np.hypot(*np.mgrid[-200:201, -200:201]) < 200, 2e-7, np.nan)
-    maps = replace(night(0).search, sigma=sigma, snr=0 * sigma)
+    maps = FieldLikelihood(0 * sigma, sigma, np.array([0, 200]), np.full(2, 50))
     for trial in range(arguments.count or 20):
         rng = np.random.default_rng([arguments.seed, trial])
         star, dates, angle = random_star(rng), np.array([59000.0, 59800.0]), rng.uniform(0, 2 * np.pi)
@@ -140,21 +139,23 @@ def crowd(arguments):
         nights, truth, contrasts = [], {}, rng.lognormal(-9, 1, len(tracks))
         for k, date in enumerate(dates):
             turned = np.array([[np.cos(k * turn), np.sin(k * turn)], [-np.sin(k * turn), np.cos(k * turn)]])
-            sightings = []
+            measurements = []
             for number in np.argsort(-contrasts):
                 if np.hypot(*tracks[number][k]) < 2000:
                     offset = turned @ tracks[number][k] + k * shift + rng.normal(0, 2, 2)
                     contrast = contrasts[number] * rng.lognormal(0, 0.15)
-                    sightings.append(
-                        Sighting(date, offset, 4 * np.eye(2), str(number), k, contrast, 15.0, 0.002)
+                    measurements.append(
+                        Measurement(date, offset, 4 * np.eye(2), str(number), k, contrast, 15.0, 0.002)
                     )
-            truth[k] = {each.origin for each in sightings}
+            truth[k] = {each.origin for each in measurements}
             nights.append(
-                Night("", date, 10.0, 40.0, 0, False, trapfit.Uncertainties(), maps, tuple(sightings))
+                Night("", date, 10.0, 40.0, 0, False, trapfit.Uncertainties(), maps, (), measurements)
             )
-        matches, _, notes = match(nights, {}, field_stars(star, dates[0]), rng)
+        matches, _, notes = match(nights, [], background_stars(star, dates[0]), rng)
         pairs = [
-            [each.origin for each in source.sightings] for source in matches if len(source.sightings) > 1
+            [each.origin for each in source.measurements]
+            for source in matches
+            if len(source.measurements) > 1
         ]
         tally["stars in both epochs"] += len(truth[0] & truth[1])
         tally["matched rightly"] += sum(one == other for one, other in pairs)
@@ -186,16 +187,12 @@ def visible_track(star, dates, rng):
             return track
 
 
-def at(image, place):
-    return ndimage.map_coordinates(np.nan_to_num(image), place[::-1, None] + len(image) // 2)[0]
-
-
-def stacker_of(runs, dates, star, rng):
-    stars = field_stars(star, dates[0])
-    matches, nights, _ = match(read_nights(runs, dates, None)[0], {}, stars, rng)
+def search_of(runs, dates, star, rng):
+    stars = background_stars(star, dates[0])
+    matches, nights, _ = match(read_nights(runs, dates, None)[0], [], stars, rng)
     sources = [judge_motion(source, nights, stars, rng) for source in matches]
-    sources = [{"id": k, **each} for k, each in enumerate(sources, 1)]
-    return Stacker(nights, sources, stars, None, threads=2)
+    sources = [{**each, "id": k} for k, each in enumerate(sources, 1)]
+    return prepare_stack(nights, sources, stars), sources
 
 
 def recovers(stack, track):
@@ -220,22 +217,23 @@ def stacks(arguments):
     for trial in range(arguments.count or 100):
         rng, star, dates, seeds = six_nights(arguments.seed, trial)
         track, bare = visible_track(star, dates, rng), [night(seed) for seed in seeds]
-        stacker = stacker_of(bare, dates, star, rng)
+        search, sources = search_of(bare, dates, star, rng)
         tally["empty"] += 1
         # Without a peak there is no verdict, and no need of null stacks.
-        if stacker.peaks(stacker.prepare(), np.random.default_rng(trial).spawn(1)[0])[0]:
-            stack = stacker.run(np.random.default_rng(trial))
+        if find_peaks(search, np.random.default_rng(trial).spawn(1)[0], threads=2)[0]:
+            stack = run_stack(search, sources, None, np.random.default_rng(trial), threads=2)
             tally["empty, with a row"] += 1
             tally["empty, probability under 0.01"] += int(stack["false_alarm_probability"] <= 0.01)
             tally["empty, with a detection"] += detections(stack) > 0
         if trial % 3:
             continue
         contrasts = [
-            arguments.snr * at(run.search.sigma, place) for run, place in zip(bare, track, strict=True)
+            arguments.snr * run.search.likelihood.at(*place)[1]
+            for run, place in zip(bare, track, strict=True)
         ]
         runs = [night(seed, [(*place, c)]) for seed, place, c in zip(seeds, track, contrasts, strict=True)]
-        snrs += [at(run.search.snr, place) for run, place in zip(runs, track, strict=True)]
-        stack = stacker_of(runs, dates, star, rng).run(rng)
+        snrs += [run.search.likelihood.at(*place)[0] for run, place in zip(runs, track, strict=True)]
+        stack = run_stack(*search_of(runs, dates, star, rng), None, rng, threads=2)
         found = recovers(stack, track)
         tally.update({"planets": 1, "detected": int(found), "other detections": detections(stack) - found})
         if found:

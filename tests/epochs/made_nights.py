@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import trapfit
-from trapfit._epochs.host_star import host_star
+from trapfit._epochs.stars import host_star
 from trapfit._simulation.years import orbit_offsets, parallax_offsets
 
 STAR = {"star_position": (86.8, -51.1), "parallax": 30.0, "proper_motion": (40.0, 90.0), "star_mass": 1.5}

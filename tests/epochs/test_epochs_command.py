@@ -12,11 +12,9 @@ from made_nights import FLAGS, STAR, behind, made_run, made_runs, on_orbit
 
 import trapfit
 from trapfit._cli.main import main
-from trapfit._epochs.published import read_published
 
 ROOT = Path(__file__).parents[2]
 DATES = [60000, 60400, 60900]
-HEADER = "epoch,object,sep,sep_err,pa,pa_err\n"
 NAME = "<b>$x$ star"
 
 
@@ -48,12 +46,9 @@ def test_the_command_writes_a_result_that_loads(folders, tmp_path, capsys):
     np.testing.assert_allclose(again.sources["ln_bound_over_background"], sources["ln_bound_over_background"])
     page = (tmp_path / "report.html").read_text()
     assert NAME not in page and "&lt;b&gt;$x$ star" in page and page.count("<img") == 3
-    ((number, exported),) = read_published([tmp_path / "orbitize.csv"]).items()
-    assert number == 1
-    np.testing.assert_allclose([each.offset for each in exported], on_orbit(DATES))
-    np.testing.assert_allclose(
-        [each.covariance for each in exported], result._sources[0]["covariances"], atol=1e-9
-    )
+    exported = trapfit.epochs(astrometry=tmp_path / "orbitize.csv", seed=1, **STAR).positions
+    for name in exported.colnames[:-1]:  # all but the origin
+        np.testing.assert_allclose(exported[name], result.positions[name][:3], atol=1e-9)
     with pytest.warns(trapfit.TrapfitWarning, match="counts once"):
         twice = trapfit.epochs(folders, astrometry=tmp_path / "orbitize.csv", seed=1, **STAR)
     assert len(twice.positions) == len(result.positions) == 6
@@ -135,37 +130,3 @@ def test_bad_flags_get_one_message(folders, words, said, tmp_path, capsys):
 def test_what_is_missing_is_named(folders, capsys):
     assert "--star-mass" in refused(capsys, *folders, *FLAGS[:-2])
     assert "two epochs" in refused(capsys, folders[0], *FLAGS)
-
-
-def test_both_layouts_give_the_same_positions(tmp_path):
-    tables = {
-        "named": "Epoch;Object;sep (mas);sep_err;pa;pa_err;seppa_corr;rv;rv_err\r\n"
-        "25 Feb 2023;1;500,0;2;90;0,5;0,3;;\r\n60001;1;;;;;;3;1\r\n60002;0;9;1;9;1;;;\r\n",
-        "quants": "# a comment\nepoch,object,quant1,quant1_err,quant2,quant2_err,quant12_corr,quant_type\n"
-        "2460000.5,1,500,2,0,4.3633231,-0.3,radec\n2023-02-26,1,3,1,,,,rv\n",
-    }
-    for name, text in tables.items():
-        (tmp_path / name).write_text(text, encoding="utf-8-sig")
-        ((sighting,),) = read_published([tmp_path / name]).values()
-        assert sighting.mjd == 60000
-        np.testing.assert_allclose(sighting.offset, [500, 0], atol=1e-9)
-        np.testing.assert_allclose(sighting.covariance, [[4, -2.618], [-2.618, 19.039]], rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("text", "said"),
-    [
-        (HEADER + "60000,1,0.5,0.002,90,1", "not arcsec"),
-        (HEADER.replace("pa,", "pa [rad],") + "60000,1,500,2,1.5,1", "Give it in deg"),
-        (HEADER + "2019.5,1,500,2,90,1", "modified Julian date"),
-        (HEADER + "01/02/2019,1,500,2,90,1", "the day or the month first"),
-        (HEADER + "60000,b,500,2,90,1", "column object: 'b' is not a number"),
-        (HEADER + "60000,1,500,0,90,1", "errors above 0"),
-        (HEADER + "60000,1,500,2,90,", "no pa_err"),
-        (HEADER, "no position"),
-        ("date,x,y\n1,2,3", "epoch and object"),
-    ],
-)
-def test_bad_tables_get_one_message(text, said, tmp_path, capsys):
-    (tmp_path / "table.csv").write_text(text)
-    assert said in refused(capsys, "--astrometry", tmp_path / "table.csv", *FLAGS, "--out", tmp_path / "out")

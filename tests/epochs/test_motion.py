@@ -9,27 +9,24 @@ from scipy import special, stats
 
 import trapfit
 from trapfit._epochs.annealing import anneal
-from trapfit._epochs.companion import fit_companion
-from trapfit._epochs.field_stars import FieldStars, checked_populations
+from trapfit._epochs.astrometry import ERROR_CHANCES, ERROR_FACTORS, Measurement, Source
 from trapfit._epochs.kepler import draw_orbits, follow
-from trapfit._epochs.matching import Match, match
-from trapfit._epochs.motion import judge_motion
+from trapfit._epochs.matching import match
+from trapfit._epochs.motion import fit_orbits, judge_motion
 from trapfit._epochs.nights import read_nights
-from trapfit._epochs.sightings import ERROR_CHANCES, ERROR_FACTORS, Sighting, Trail
+from trapfit._epochs.stars import BackgroundStars, checked_populations
 
 COVARIANCE = np.array([[9.0, 3.0], [3.0, 16.0]])
-STARS = FieldStars(HOST, checked_populations(None), 60000.0)
+STARS = BackgroundStars(HOST, checked_populations(None), 60000.0)
 WIDE = (20.0, 0.2, 30, 40, 50, 58000)
 
 
-def sightings(dates, offsets):
-    return [
-        Sighting(float(date), offset, COVARIANCE, "") for date, offset in zip(dates, offsets, strict=True)
-    ]
+def source_of(dates, offsets):
+    return Source(Measurement(float(date), offsets[k], COVARIANCE, "") for k, date in enumerate(dates))
 
 
 def judged(dates, offsets):
-    return judge_motion(Match(sightings(dates, offsets)), [], STARS, np.random.default_rng(0))
+    return judge_motion(source_of(dates, offsets), [], STARS, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -71,7 +68,8 @@ def test_the_background_evidence_is_a_dense_gaussian():
                 differences @ design @ mean, differences @ covariance @ differences.T
             )
             total += share * chance * gaussian.pdf(differences @ offsets.ravel())
-    assert STARS.fit(Trail(sightings(dates, offsets))).ln_z == pytest.approx(np.log(total))
+    posterior, _ = STARS.fit(source_of(dates, offsets))
+    assert special.logsumexp(posterior.ln_weights) == pytest.approx(np.log(total))
 
 
 def test_the_orbits_evidence_is_a_plain_average_over_the_prior():
@@ -79,12 +77,10 @@ def test_the_orbits_evidence_is_a_plain_average_over_the_prior():
     offsets, ln_terms = on_orbit(dates, WIDE), []
     for chance, factor in zip(ERROR_CHANCES, ERROR_FACTORS, strict=True):
         noise = stats.multivariate_normal(cov=factor**2 * COVARIANCE, seed=rng)
-        tracks = follow(
-            draw_orbits(offsets[1] + noise.rvs(50_000), HOST, rng), (dates - 60150) / 365.25, HOST
-        )[0]
+        tracks = follow(draw_orbits(offsets[1] + noise.rvs(50_000), HOST, rng), dates - 60150, HOST)[0]
         ln_terms.append(np.log(chance / 50_000) + noise.logpdf(tracks - offsets)[:, [0, 2]].sum(axis=1))
-    fit = fit_companion(Trail(sightings(dates, offsets)), HOST, rng)
-    assert fit.ln_z == pytest.approx(special.logsumexp(ln_terms), abs=0.3)
+    ln_z, *_ = fit_orbits(source_of(dates, offsets), HOST, rng)
+    assert ln_z == pytest.approx(special.logsumexp(ln_terms), abs=0.3)
 
 
 def test_an_undecided_source_is_settled_from_the_date_given():
@@ -93,7 +89,7 @@ def test_an_undecided_source_is_settled_from_the_date_given():
     rng, start = np.random.default_rng(1), on_orbit([60000], WIDE)
     for share, least, most in ((1, 0.7, 1), (0.1, 0, 0.3)):
         dates = np.array([60000, 60007, 60007 + share * (early["decisive_from_mjd"] - 60007)])
-        orbits = follow(draw_orbits(start[[0] * 6], HOST, rng), (dates - 60000) / 365.25, HOST)[0]
+        orbits = follow(draw_orbits(start[[0] * 6], HOST, rng), dates - 60000, HOST)[0]
         right = [judged(dates, track)["motion"] == "bound" for track in orbits]
         stars = [behind(dates, start[0], own) for own in rng.normal(0, 5, (4, 2))]
         right += [judged(dates, track)["motion"] == "background" for track in stars]
@@ -104,6 +100,18 @@ def test_positions_that_nothing_explains_get_no_verdict():
     dates = 60000 + 100.0 * np.arange(6)
     values = judged(dates, on_orbit(dates, WIDE) + 60 * (-1.0) ** np.arange(6)[:, None])
     assert values["motion"] == "undecided" and "misses its positions" in values["reason"]
+
+
+def test_many_good_positions_do_not_excuse_an_absurd_track():
+    dates = np.linspace(60000, 60700, 12)
+    too_fast = judged(dates, behind(dates, (2000, 900), own=(500, -300)))
+    assert too_fast["motion"] == "undecided" and "misses its positions" in too_fast["reason"]
+    assert judged(dates, behind(dates, (2000, 900), own=(50, -30)))["motion"] == "background"
+    # This orbit is that of a star with twice the mass, which is seven errors too much.
+    dates = np.linspace(60000, 64000, 30)
+    too_heavy = judged(dates, on_orbit(60000 + 2**0.5 * (dates - 60000)))
+    assert too_heavy["motion"] == "undecided" and "misses its positions" in too_heavy["reason"]
+    assert judged(dates, on_orbit(dates))["motion"] == "bound"
 
 
 def test_the_prior_of_background_stars_can_be_replaced():
@@ -147,8 +155,8 @@ def crowded(count, radius, shift=(0, 0), turn_deg=0.0):
 
 
 def matched(runs):
-    found = match(read_nights(runs, None, None)[0], {}, STARS, np.random.default_rng(0))[0]
-    return {tuple(np.round([s.offset for s in each.sightings], 3).ravel()) for each in found if each.gap > 0}
+    found = match(read_nights(runs, None, None)[0], [], STARS, np.random.default_rng(0))[0]
+    return {tuple(each.offsets.round(3).ravel()) for each in found if len(each.mjd) > 1}
 
 
 def true_pairs(tracks, radius):

@@ -11,8 +11,8 @@ from made_nights import HOST, STAR, behind, on_orbit
 from scipy import stats
 
 import trapfit
-from trapfit._epochs.host_star import host_star
 from trapfit._epochs.kepler import draw_orbits, elements, follow
+from trapfit._epochs.stars import host_star
 from trapfit._simulation.years import orbit_offsets, parallax_offsets
 
 DATES = 60000 + np.array([-9000, -400, -1, 0, 30, 700, 20000.0])
@@ -31,7 +31,7 @@ def test_the_kernel_follows_the_elements(seed, separation):
     found = elements(orbits, 60000, HOST)
     rows = np.column_stack(list(found.values()))
     dense = [HOST.parallax * orbit_offsets(row[:6], DATES, row[7]) for row in rows]
-    np.testing.assert_allclose(follow(orbits, (DATES - 60000) / 365.25, HOST)[0], dense, atol=0.005)
+    np.testing.assert_allclose(follow(orbits, DATES - 60000, HOST)[0], dense, atol=0.005)
 
 
 def test_orbits_agree_with_orbitize():
@@ -43,7 +43,7 @@ def test_orbits_agree_with_orbitize():
     east, north, _ = kepler.calc_orbit(
         DATES, a, e, *angles, tau, HOST.parallax + 0 * a, mass, tolerance=1e-12
     )
-    ours = follow(orbits, (DATES - 60000) / 365.25, HOST)[0]
+    ours = follow(orbits, DATES - 60000, HOST)[0]
     assert np.abs(ours - np.array([east, north]).T).max() < 0.01
 
 

@@ -8,12 +8,12 @@ from made_nights import HOST, SIGMA, STAR, behind, made_run, made_runs, on_orbit
 from scipy import integrate, ndimage, special, stats
 
 import trapfit
-from trapfit._epochs import stacking
+from trapfit._epochs import orbit_peak, stacking
 from trapfit._epochs.kepler import draw_orbits
 from trapfit._epochs.nights import read_nights
-from trapfit._epochs.orbit_maps import PRIOR_SNR, OrbitMaps
-from trapfit._epochs.orbit_search import OrbitSearch, false_alarm
-from trapfit._epochs.screening import Screen
+from trapfit._epochs.orbit_maps import PRIOR_SNR, STEPS_PER_FWHM
+from trapfit._epochs.stacking import false_alarm, prepare_stack
+from trapfit._epochs.stars import BackgroundStars, checked_populations
 
 DATES = np.linspace(60000, 61096, 6)
 
@@ -28,14 +28,13 @@ def small_search():
 
 def search_of(runs):
     nights, _ = read_nights(runs, None, None)
-    maps, dates = OrbitMaps.of(nights, [[]] * len(runs)), np.array([night.mjd for night in nights])
-    return OrbitSearch(maps, Screen.of(maps), (dates - dates.mean()) / 365.25, HOST)
+    return prepare_stack(nights, [], BackgroundStars(HOST, checked_populations(None), 60000.0))
 
 
 def stacked(runs):
     """Through the public function, but without the samplers."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stacking, "sample_peak", lambda *_: {})
+        patch.setattr(orbit_peak, "sample_peak", lambda *_: {})
         return trapfit.epochs(runs, stack=True, seed=1, threads=1, **STAR)
 
 
@@ -51,9 +50,8 @@ def test_the_likelihood_kernels_are_a_dense_integral_over_contrast():
     rng = np.random.default_rng(0)
     maps = replace(search_of(two_bands()).maps, turns=rng.uniform(0, 6, 6))
     tracks = rng.uniform(-280, 280, (12, 6, 2))
-    places = (tracks @ (1, 1j)) * np.exp(1j * maps.turns) / maps.steps_mas + maps.grids.shape[1] // 2 * (
-        1 + 1j
-    )
+    places = (tracks @ (1, 1j)) * np.exp(1j * maps.turns) * STEPS_PER_FWHM / maps.fwhm_mas
+    places += maps.grids.shape[1] // 2 * (1 + 1j)
     dense = np.zeros((12, 6, 3))
     for k, q in np.ndindex(6, 3):
         where = [places[:, k].imag, places[:, k].real]
@@ -78,14 +76,16 @@ def test_the_likelihood_kernels_are_a_dense_integral_over_contrast():
 
 
 def test_the_scan_finds_what_a_dense_sum_over_turns_does():
-    search, rng = search_of(two_bands()), np.random.default_rng(1)
-    screen = search.scrambled(rng).screen
-    _, cells = next(search.batches(500, rng))
-    turns = np.arange(screen.spokes)
-    dense = screen.scores[np.arange(6)[:, None], cells[..., :1], cells[..., 1:] + turns].sum(axis=1).ravel()
-    scores, indices = screen.best(cells, 50, -np.inf)
-    np.testing.assert_allclose(np.sort(scores), np.sort(dense)[-50:], atol=1e-4)
-    np.testing.assert_allclose(scores, dense[indices], atol=1e-4)
+    rng = np.random.default_rng(1)
+    search = search_of(two_bands()).scrambled(rng)
+    batches = list(search.batches(500, rng))
+    ring, spoke = np.concatenate([cells for _, cells in batches], axis=1)[..., None]
+    spokes = search.scores.shape[2]
+    dense = search.scores[np.arange(6)[:, None], ring, (spoke + np.arange(spokes)) % spokes].sum(axis=1)
+    best, floor, tried = search.screen(batches, 50)
+    found = search.scores[np.arange(6), *search.cells(search.follow(best)[0])].sum(axis=1)
+    assert tried == dense.size and floor == pytest.approx(np.sort(dense, axis=None)[-51], abs=1e-3)
+    np.testing.assert_allclose(np.sort(found), np.sort(dense, axis=None)[-50:], atol=1e-4)
 
 
 def test_the_evidence_is_a_plain_average_over_the_prior():

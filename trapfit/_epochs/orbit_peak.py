@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._results.sky import median_and_error
-from ..inference import Posterior, Samples, flags_from, judge, run_dynesty, run_emcee
+from ..inference import Posterior, Samples, judge, run_dynesty, run_emcee
+from ..inference.checks import flags_from
 from ..inference.verdict import DETECTED_LN_B
 from .annealing import ln_sum, resampled
 from .epoch_tables import Row

@@ -176,7 +176,7 @@ def _polar_scores(maps: OrbitMaps, reach_fwhm: float) -> Array:
 
 @kernel
 def _scan(table: Array, cells: Array, start: int, floor: float, enough: int) -> tuple[int, Array]:
-    """Score each turn of each orbit until enough exceed the floor: the next orbit, and (score, orbit, turn)."""
+    """Score all turns until enough exceed the floor. Gives the next orbit, and (score, orbit, turn)."""
     spokes = table.shape[2] // 2
     least = np.float32(floor)
     sums = np.empty(spokes, np.float32)

@@ -122,6 +122,26 @@ CHECKS = {
         blocking=False,
         advice="The fit or its samplers did not settle, so do not trust its errors.",
     ),
+    # Of an orbit. Noise multiplies an evidence by 20 at most once in 20 times.
+    "one_night": Check(
+        "Do several nights carry it?",
+        "ln B that the best night gains from the others",
+        math.log(20),
+        raised_below=True,
+        advice="One night carries it.",
+    ),
+    "background_like": Check(
+        "Does it move as a planet does?",
+        "ln B of a background star over an orbit",
+        math.log(10),
+        advice="A background star suits the maps better.",
+    ),
+    "evidence_unsure": Check(
+        "Does dynesty confirm the evidence?",
+        "by how much dynesty's ln B falls short of the search's, if it is too low for a detection",
+        2.0,
+        advice="dynesty finds much less evidence than the search.",
+    ),
 }
 
 
