@@ -20,8 +20,8 @@ import trapfit
 from trapfit.calibration import null_fits
 
 
-def no_excess(teachers):
-    teachers.usual_excess, teachers.excess = 1.0, np.ones(len(teachers.pixels), np.float32)
+def no_excess(curves):
+    curves.usual_excess, curves.excess = 1.0, np.ones(len(curves.pixels), np.float32)
 
 
 def own_level(residual, pixels, freedom, shares):
@@ -38,14 +38,14 @@ def own_annulus(layout, middles, grid, freedom):
 
 
 FOR_DEPTH = {
-    "spatial filter": {"noise.spatiotemporal.whitening_filter": lambda *_: np.ones((1, 1))},
-    "restraint of that filter": {"noise.spatiotemporal._RIDGE": 2e-3},
+    "spatial filter": {"noise.zone.whitening_filter": lambda *_: np.ones((1, 1))},
+    "restraint of that filter": {"noise.zone._RIDGE": 2e-3},
     "a level for each pixel": {"noise.zone.pixel_precision": one_level},
     "few frames share levels": {"noise.zone.pixel_precision": own_level},
-    "excess in the PSF's band": {"noise.teachers.Teachers._measure_excess": no_excess},
-    "matched reference pixels": {"noise.spatiotemporal._MATCHED_REACH_FWHM": 0.1},
-    "weight of the mirror": {"noise.teachers._TWIN_WEIGHT": 0.0},
-    "floor of the covariance": {"noise.teachers._FLOOR": 0.02},
+    "excess in the PSF's band": {"noise.reference_curves.ReferenceCurves._measure_excess": no_excess},
+    "matched reference pixels": {"noise.zone._MATCHED_REACH_FWHM": 0.1},
+    "weight of the mirror": {"noise.reference_curves._MIRROR_WEIGHT": 0.0},
+    "floor of the covariance": {"noise.reference_curves._FLOOR": 0.02},
     "floor of given variances": {"noise.zone.with_speckle_floor": lambda variance, *_: variance},
 }
 FOR_CALIBRATION = {
@@ -166,7 +166,7 @@ def tails():
 def basis():
     for frames in (100, 400, 1600):
         observation, seconds = simulated(8000, n_frames=frames, size=85)[0].observation(), []
-        for changes in ({}, {"noise.spatiotemporal._NUISANCE_MODES": frames}) * 2:
+        for changes in ({}, {"noise.time_basis._NUISANCE_MODES": frames}) * 2:
             with without(changes):
                 start = time.perf_counter()
                 trapfit.detect(observation, outer_px=28)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skies import gaussian
 
-from trapfit._base.lapack import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
+from trapfit._base.matrices import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
 from trapfit._search.interpolation import information
 from trapfit.noise import levels, linear_algebra
 from trapfit.noise.spatial import filter_curves

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from trapfit._base.lapack import product
+from trapfit._base.matrices import product
 
 OPENBLAS = list((Path(np.__file__).parents[1] / "numpy.libs").glob("libscipy_openblas64_*"))
 

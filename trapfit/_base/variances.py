@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .lapack import inverse_cholesky
+from .matrices import inverse_cholesky
 from .types import Array
 
 
@@ -37,7 +37,7 @@ class Coefficients:
         system = np.multiply(fisher, sigma, dtype=float, order="C")
         system *= sigma[:, None]
         system.flat[:: len(system) + 1] = system.diagonal() * (1 + 1e-12) + 1
-        root = inverse_cholesky(system, out=system).T
+        root = inverse_cholesky(system).T
         ln_narrowing = np.log(root.diagonal()).sum()
         root *= sigma[:, None]
         white = scores @ root

@@ -1,18 +1,15 @@
-"""Processes for work that holds the interpreter's lock, as samplers and compilers do."""
+"""Processes for work that holds the interpreter's lock, as samplers do."""
 
 import multiprocessing
 import os
 import pickle
-import queue
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from subprocess import DEVNULL, PIPE, Popen
+from contextlib import contextmanager
 from typing import Any
 
-from .threads import single_threaded_blas, thread_count
+from .threads import single_threaded_blas
 
 Runner = Callable[[Callable[[], Any]], Any]
 
@@ -60,25 +57,3 @@ def _end_with(parent: int) -> None:
 
     if os.name == "posix":  # elsewhere an orphan keeps its parent's number
         threading.Thread(target=watch, daemon=True).start()
-
-
-def on_a_spare_core(script: str, patience_s: float) -> Iterator[str]:
-    """Start a script that may as well fail, or not run at all. Give its lines, until it ends or hangs."""
-    printed: queue.SimpleQueue[str | None] = queue.SimpleQueue()
-    command = [sys.executable, "-c", f"import sys; sys.path[:] = sys.argv[1:]; {script}", *map(str, sys.path)]
-
-    def run() -> None:
-        # The executable of a frozen program is that program, not Python.
-        if thread_count(None) > 1 and sys.executable and not getattr(sys, "frozen", False):
-            with suppress(OSError), Popen(command, stdin=DEVNULL, stdout=PIPE, stderr=DEVNULL) as child:
-                for line in child.stdout or ():
-                    printed.put(line.decode(errors="replace").strip())
-        printed.put(None)
-
-    def lines() -> Iterator[str]:
-        with suppress(queue.Empty):
-            while (line := printed.get(timeout=patience_s)) is not None:
-                yield line
-
-    threading.Thread(target=run, daemon=True).start()
-    return lines()

@@ -11,7 +11,7 @@ from .._base.types import Array
 from .._results.search import Source
 from .._search.dataset import Dataset
 from ..noise.whole_field import WholeField
-from ..noise.zone import lead_of
+from ..templates.exposures import lead_of
 from ..templates.extended import image_of_points, without_light
 from ..templates.forward import Track
 

@@ -21,14 +21,14 @@ from .._results.search import SetAside, Source
 from ..calibration.layout import Layout
 from ..calibration.shapes import Family
 from ..noise.models import NoiseModel, checked_model, covariance_from
-from ..noise.psf_modes import PsfModes
-from ..noise.spatiotemporal import SpatiotemporalZone, halo_px
+from ..noise.psf_modes import deviation_images, psf_modes
 from ..noise.temporal import TemporalZone
-from ..noise.zone import Zone, lead_of
+from ..noise.zone import Zone, halo_px
 from ..templates import rescaling
-from ..templates.exposures import Exposures, clean
+from ..templates.compilation import say_if_compiling
+from ..templates.exposures import Exposures, Subtraction, clean, lead_of
 from ..templates.forward import Track, psf_at
-from ..templates.light import Light
+from ..templates.subtraction import subtraction
 from ..templates.template import Template, checked_template, with_template
 
 # By default a search covers the frames, unless they hold more samples than this, and it would take minutes.
@@ -76,7 +76,9 @@ class Dataset:
         self._read: list[tuple[Array, Array]] = []
         self._zones: dict[tuple, tuple[threading.Lock, list[Zone]]] = {}
         self._zones_lock = threading.Lock()
-        self._lights: dict[int, tuple[Source, list[Light]]] = {}  # by identity: a source is slow to hash
+        self._subtractions: dict[
+            int, tuple[Source, list[Subtraction]]
+        ] = {}  # by identity: a source is slow to hash
 
     @property
     def even_from_px(self) -> float:
@@ -100,7 +102,7 @@ class Dataset:
 
     @property
     def _zone_type(self) -> type[Zone]:
-        return TemporalZone if self.settings.is_temporal else SpatiotemporalZone
+        return TemporalZone if self.settings.is_temporal else Zone
 
     def residual(self, sources: Sequence[Source]) -> list[Exposures]:
         """The channels less the sources. No frame is copied, and no history stays in them."""
@@ -110,13 +112,13 @@ class Dataset:
         if not present:
             return self._cleaned
         # Another thread may ask for other sources meanwhile.
-        known = self._lights
+        known = self._subtractions
         new = [source for source in present if id(source) not in known]
-        made = zip(new, in_threads(self._lights_of, new, self.threads), strict=True)
-        known = known | {id(source): (source, lights) for source, lights in made}
-        self._lights = {id(source): known[id(source)] for source in present}
+        made = zip(new, in_threads(self._subtractions_of, new, self.threads), strict=True)
+        known = known | {id(source): (source, each) for source, each in made}
+        self._subtractions = {id(source): known[id(source)] for source in present}
         by_channel = zip(*(known[id(source)][1] for source in present), strict=True)
-        return [replace(data, removed=lights) for data, lights in zip(self._cleaned, by_channel, strict=True)]
+        return [replace(data, removed=each) for data, each in zip(self._cleaned, by_channel, strict=True)]
 
     def threads_inside(self, zones: int) -> int:
         """How many threads share each of some zones. One of many channels is too large to have several of."""
@@ -180,26 +182,27 @@ class Dataset:
         return self.layout.span(int(zones.min()))[0], self.layout.span(int(zones.max()))[1]
 
     @cached_property
-    def _modes(self) -> PsfModes:
-        return PsfModes.of(lead_of(self._cleaned).channel)
+    def _modes(self) -> tuple[Array, ...]:
+        return psf_modes(lead_of(self._cleaned).channel)
 
-    def _lights_of(self, source: Source) -> list[Light]:
+    def _subtractions_of(self, source: Source) -> list[Subtraction]:
         position, deviations = position_of(source), np.array(source.deviations)
 
         def images(k: int) -> Array:
             plain = source.contrasts[k] * psf_at(self._cleaned[k].channel, position)
             if not len(deviations):
                 return plain
-            return plain + spectrum_of(source)[k] * self._modes.images(deviations, plain.shape[-1])
+            return plain + spectrum_of(source)[k] * deviation_images(
+                self._cleaned[k].channel, self._modes, deviations
+            )
 
-        lights = [
-            Light.of(data.channel, position, partial(images, k)) for k, data in enumerate(self._cleaned)
+        bright = len(deviations) > 0
+        return [
+            subtraction(data, position, partial(images, k), bright) for k, data in enumerate(self._cleaned)
         ]
-        if len(deviations) and (data := self._cleaned[0]).missing is not None:
-            return [lights[0].blended(data.channel, data.missing, data.usable, data.keeps_mean)]
-        return lights
 
     def _load(self) -> list[Exposures]:
+        say_if_compiling()
         farthest = max([self.layout.outer_px, *(math.hypot(*known) for known in self.settings.subtract)])
         alone, stated = len(self.channels) == 1, self.magnifications
         fwhm = self.fwhm_px * (1 if alone else 1.05)

@@ -19,7 +19,8 @@ from .._results.search import Candidate
 from .._search.dataset import Dataset, require_on_detector
 from .._search.detect import as_position, settings_from
 from .._search.sources import SourceFitter
-from ..noise.zone import PixelChoice, Zone, orthonormal, trends
+from ..noise.linear_algebra import orthonormal
+from ..noise.zone import Zone
 from ..templates.forward import psf_at, spline_coefficients, throughput
 from ..templates.pixels import Pixels
 
@@ -66,23 +67,24 @@ def explain(
     if choice is None:
         raise InputError(f"No usable pixels lie along the track of ({x:g}, {y:g}). Check the position.")
 
-    references = zone.curves(Pixels.of(choice.references), channel).astype(float)
+    fitted, masks = choice
+    references = zone.curves(Pixels.of(masks[0]), channel).astype(float)
     if not zone.data.keeps_mean:
         references -= np.median(references, axis=0)
     components = np.linalg.svd(references, full_matrices=False)[0]
     components = components[:, : max(round(settings.fraction * len(components)), 1)]
     figure = canvas.new_figure(11.2, 5.6)
-    _draw_pixels(canvas.add_axes(figure, 0.7, 0.9, 4.1, 4.1), zone, choice, best, channel)
+    _draw_pixels(canvas.add_axes(figure, 0.7, 0.9, 4.1, 4.1), zone, fitted, masks[0], best, channel)
     _draw_components(canvas.add_axes(figure, 5.8, 3.1, 5.2, 1.9), components)
     curve_axes = canvas.add_axes(figure, 5.8, 0.6, 5.2, 2.3)
-    _draw_light_curve(curve_axes, zone, choice, components, best, channel, source.contrasts[channel])
+    _draw_light_curve(curve_axes, zone, fitted, components, best, channel, source.contrasts[channel])
     unit = canvas.contrast_label(observation._peak_counts).lower()
     title = f"({source.x:.1f}, {source.y:.1f}) px, {unit} {source.contrasts[channel]:.3g}"
     return canvas.finish(figure, observation.name, title)
 
 
-def _draw_pixels(axes: Axes, zone: Zone, choice: PixelChoice, position: Array, k: int) -> None:
-    kinds = np.select([choice.fitted.index >= 0, choice.references, ~zone.data.usable], [3, 2, 1])
+def _draw_pixels(axes: Axes, zone: Zone, fitted: Pixels, references: Array, position: Array, k: int) -> None:
+    kinds = np.select([fitted.index >= 0, references, ~zone.data.usable], [3, 2, 1])
     star_x, star_y = zone.channel.centers.mean(axis=0)
     height, width = kinds.shape
     extent = (-0.5 - star_x, width - 0.5 - star_x, -0.5 - star_y, height - 0.5 - star_y)
@@ -110,19 +112,19 @@ def _draw_components(axes: Axes, components: Array) -> None:
 
 
 def _draw_light_curve(
-    axes: Axes, zone: Zone, choice: PixelChoice, components: Array, position: Array, k: int, contrast: float
+    axes: Axes, zone: Zone, fitted: Pixels, components: Array, position: Array, k: int, contrast: float
 ) -> None:
     own = zone.exposures[k]
     spline = spline_coefficients(psf_at(own.channel, position), zone.dtype)
-    stamps = np.zeros((1, len(zone.track.centers), len(choice.fitted)), zone.dtype)
-    zone.track.in_channel(own.channel).render(spline, choice.fitted, position[None], stamps)
+    stamps = np.zeros((1, len(zone.track.centers), len(fitted)), zone.dtype)
+    zone.track.in_channel(own.channel).render(spline, fitted, position[None], stamps)
     unit = zone.track.mixing @ stamps[0]
     n_frames = len(unit)
     unit, series = (
-        np.pad(each, [(0, len(components) - n_frames), (0, 0)]) for each in (unit, trends(zone.data))
+        np.pad(each, [(0, len(components) - n_frames), (0, 0)]) for each in (unit, zone.data.trends())
     )
     pixel = int(np.argmax(unit.std(axis=0)))
-    data = zone.curves(choice.fitted, k)[:, pixel].astype(float) * own.unit
+    data = zone.curves(fitted, k)[:, pixel].astype(float) * own.unit
     planet = contrast * throughput(zone.channel, math.hypot(*position)) * unit[:, pixel] * own.unit
     basis = orthonormal(np.column_stack([components, series]))
     systematics = basis @ (basis.T @ (data - planet))

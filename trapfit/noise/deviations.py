@@ -18,9 +18,10 @@ from .._base.variances import Coefficients
 from .._observation.channel import Channel
 from ..templates.forward import Track, throughput
 from ..templates.stamps import Stamps
+from .linear_algebra import orthonormal
 from .marginal import MatchedFilter, Noise
-from .psf_modes import SHAPES, PsfModes
-from .zone import Zone, orthonormal
+from .psf_modes import SHAPES, blocks_of, deviation_images, psf_modes
+from .zone import Zone
 
 # Below these S/N a source shows no lasting deviation, and no changing one, that would matter to its errors.
 LASTING_SNR = 8.0
@@ -83,7 +84,7 @@ class Deviations:
 def curves_of(zone: Zone, noise: Noise, position: Array, spectrum: Array, coefficients: Array) -> Array:
     """Their light curves (layer, frame, pixel) in a noise model's pixels; `spectrum` has a mean of one."""
     channel, separation = zone.channel, math.hypot(*position)
-    images = PsfModes.of(channel).images(coefficients, channel.psf.shape[-1])
+    images = deviation_images(channel, psf_modes(channel), coefficients)
     track = Track.of_frames(channel, separation * zone.magnified[1])
     planet = _alike(track, zone.splines(images * throughput(channel, separation)), noise, spectrum)
     return planet.stamps(position) * channel.amplitudes[:, None]
@@ -105,32 +106,30 @@ def fit_deviations(
     It has been subtracted with `contrast` and the `earlier` coefficients. The sources' `spectra` (source,
     channel) may still change smoothly. Formal errors are too small by `scale`.
     """
-    channel, position, modes = zone.channel, positions[0], PsfModes.of(zone.channel)
+    channel = zone.channel
+    position = positions[0]
+    spectrum = spectra[0]
+    lasting, changing, overlap = psf_modes(channel)
     separation = math.hypot(*position)
-    spectrum, members = spectra[0], modes.blocks(_block_count(zone))
+    members = blocks_of(channel, _block_count(zone))
     track = Track.of_blocks(channel, separation * zone.magnified[1], members)
-    changing = modes.changing[: len(modes.changing) * (snr >= _CHANGING_SNR)]
-    splines = zone.splines(np.concatenate([modes.changing[:1], changing, modes.lasting]))
+    psf = changing[:1]
+    changing = changing if snr >= _CHANGING_SNR else changing[:0]
+    splines = zone.splines(np.concatenate([psf, changing, lasting]))
     clarity = _clarity(zone, members)
     restored = noise.plus(curves_of(zone, noise, position, spectrum, earlier)) if len(earlier) else noise
     flux = contrast * float(throughput(channel, separation))
-    suspects = _suspected_neighbours(
-        restored.matched_filter(zone.track).with_spectrum(spectrum), positions, flux, scale
-    )
-
-    smooth = [
-        (other, at)
-        for own, at in zip(spectra, positions, strict=True)
-        for other in _smooth_changes(zone, own)
-    ]
+    matched = restored.matched_filter(zone.track).with_spectrum(spectrum)
+    suspects = _suspected_neighbours(matched, positions, flux, scale)
+    sources = list(zip(spectra, positions, strict=True))
+    smooth = [(other, place) for own, place in sources for other in _smooth_changes(zone, own)]
 
     def stamps_in(part: Noise, lit: Array) -> tuple[Array, Array, MatchedFilter]:
         own = Track(channel, track.angles_rad[lit], track.centers[lit], track.mixing[:, lit])
-        stamps = _alike(own, splines[:, None], part, spectrum).stamps_of_each(
-            np.tile(position, (len(splines), 1))
-        )
+        places = np.tile(position, (len(splines), 1))
+        stamps = _alike(own, splines[:, None], part, spectrum).stamps_of_each(places)
         planet = _alike(own, splines[:1], part, spectrum)
-        free = [_shift_stamps(planet.with_spectrum(s), at) for s, at in zip(spectra, positions, strict=True)]
+        free = [_shift_stamps(planet.with_spectrum(each), place) for each, place in sources]
         free += [planet.with_spectrum(other).stamps(place)[None] for other, place in smooth]
         free += [_shift_stamps(planet, place) for place in suspects]
         whole = np.concatenate([*free, stamps[1 + len(changing) :], stamps[:1] * clarity[lit, None]])
@@ -138,23 +137,20 @@ def fit_deviations(
 
     most = max(_VALUES_AT_ONCE // (len(splines) * len(spectrum) * len(clarity)), 1)
     stretches = _stretches(zone, noise, track, np.vstack([positions, suspects]), splines.shape[-1], most)
-    fisher, scores = _products(
-        ((*stamps_in(restored.part(rows), lit), lit) for rows, lit in stretches), len(clarity)
-    )
+    parts = ((*stamps_in(restored.part(rows), lit), lit) for rows, lit in stretches)
+    fisher, scores = _products(parts, len(clarity))
     fisher, scores = fisher * (flux / scale) ** 2, scores * flux / scale**2
 
     count, blocks = 3 * (len(positions) + len(suspects)) + len(smooth), len(clarity)
-    whole = count + len(modes.lasting) + 1
-    fixed, terms = _priors(count, len(modes.lasting), len(changing), blocks)
+    whole = count + len(lasting) + 1
+    fixed, terms = _priors(count, len(lasting), len(changing), blocks)
     fit, sizes = _most_probable(fisher, scores, fixed, terms, sizes)
     if len(suspects):
         # Its light is left for the search to find, unless a PSF of another shape explains it as well.
         fixed[count - 3 : count] = _ABSENT
-        fit, sizes = max(
-            (fit, sizes),
-            _most_probable(fisher, scores, fixed, terms, sizes),
-            key=lambda each: each[0].ln_evidence,
-        )
+        rival = _most_probable(fisher, scores, fixed, terms, sizes)
+        if rival[0].ln_evidence > fit.ln_evidence:
+            fit, sizes = rival
     alone = Coefficients.of(fisher[:count, :count], scores[:count], fixed[:count])
     variance = np.maximum(np.square(fit.root[:3]).sum(axis=1) - np.square(alone.root[:3]).sum(axis=1), 0)
 
@@ -162,7 +158,7 @@ def fit_deviations(
     changes = fit.prior[whole:].reshape(-1, blocks) / blocks
     shapes = fit.prior[count : count + SHAPES].copy()
     shapes[: len(changes[3:])] += changes[3:, 0]
-    of_flux, *of_shifts = np.square(modes.overlap) @ shapes
+    of_flux, *of_shifts = np.square(overlap) @ shapes
     kept = [*range(count), whole - 1]
     seeing = _following_the_seeing(fisher[np.ix_(kept, kept)], scores[kept])
     of_flux = max(min(of_flux + _PSF_APART * changes[:1].sum(), _MOST_FLUX_ERROR**2), seeing)
@@ -181,27 +177,25 @@ def fit_deviations(
 
 def near_the_mask(channel: Channel, separations_px: Array) -> Array:
     """Variances (source, 3) as those of `Deviations`: a mask that dims one side of a source displaces it."""
-    outer, inner = (
-        np.log(throughput(channel, separations_px + step * channel.fwhm_px)) for step in (0.25, -0.25)
-    )
-    slope = 2 * (outer - inner) / channel.fwhm_px
+    inner = throughput(channel, separations_px - channel.fwhm_px / 4)
+    outer = throughput(channel, separations_px + channel.fwhm_px / 4)
+    slope = 2 * np.log(outer / inner) / channel.fwhm_px
     shift = _MASK_SHIFT * (channel.fwhm_px / 2.355) ** 2 * slope
     return np.square(np.column_stack([_ONE_SIDED * shift, 0 * shift, shift * slope]))
 
 
 def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Stamps:
     """A source with the same spline, as `Track.render` takes it, in every channel."""
-    return Stamps(track, np.repeat(spline[None], len(spectrum), axis=0), noise.pixels, noise.layers, spectrum)
+    splines = np.repeat(spline[None], len(spectrum), axis=0)
+    return Stamps(track, splines, noise.pixels, noise.layers, spectrum)
 
 
 def _smooth_changes(zone: Zone, spectrum: Array) -> Array:
     """Up to three spectra (n, channel) that, with this one, span those that vary slowly with wavelength."""
     ranks = np.argsort(np.argsort([channel.magnification for channel in zone.layers.channels])) + 0.5
     waves = np.cos(np.pi * np.outer(ranks / len(ranks), range(3)))
-    return (
-        orthonormal(waves - np.outer(spectrum, spectrum @ waves) / (spectrum @ spectrum)).T[: len(ranks) - 1]
-        * len(ranks) ** 0.5
-    )
+    others = orthonormal(waves - np.outer(spectrum, spectrum @ waves) / (spectrum @ spectrum))
+    return others.T[: len(ranks) - 1] * len(ranks) ** 0.5
 
 
 def _block_count(zone: Zone) -> int:
@@ -234,7 +228,7 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
 
 def _clarity(zone: Zone, blocks: Array) -> Array:
     """How much less light than usual the star's halo holds in each block, in units of its scatter."""
-    light = np.bincount(blocks, zone.data.halo_light) / np.bincount(blocks)
+    light = np.bincount(blocks, zone.data.halo_flux) / np.bincount(blocks)
     return ((light.mean() - light) / max(light.std(), 1e-30)).astype(zone.dtype)
 
 
@@ -273,12 +267,10 @@ def _stretches(
     reach = (0.75 * stamp_px + 4 + np.ptp(track.centers, axis=0).max()) / inner
     # Near the star, or around most of it, every node reaches every pixel.
     reach = reach if reach < 0.5 and np.ptp(track.angles_rad) < np.pi else np.inf
-    for rows in np.array_split(
-        np.argsort(turns), max(math.ceil(len(turns) / most), int(np.ptp(turns) / reach / 3), 1)
-    ):
-        lit = (nodes.max(axis=1) > turns[rows].min() - reach) & (
-            nodes.min(axis=1) < turns[rows].max() + reach
-        )
+    count = max(math.ceil(len(turns) / most), int(np.ptp(turns) / reach / 3), 1)
+    for rows in np.array_split(np.argsort(turns), count):
+        lit = nodes.max(axis=1) > turns[rows].min() - reach
+        lit &= nodes.min(axis=1) < turns[rows].max() + reach
         if lit.any():
             yield rows, np.flatnonzero(lit)
 
@@ -291,10 +283,8 @@ def _products(parts: Iterable[tuple[Array, Array, MatchedFilter, Array]], blocks
     """
     for number, (whole, by_block, matched, lit) in enumerate(parts):
         if not number:
-            plain, cross = (
-                np.zeros((len(whole) + 1, len(whole))),
-                np.zeros((len(whole) + 1, len(by_block), blocks)),
-            )
+            plain = np.zeros((len(whole) + 1, len(whole)))
+            cross = np.zeros((len(whole) + 1, len(by_block), blocks))
             own = np.zeros((blocks, blocks, len(by_block), len(by_block)))
         sides = np.concatenate([matched.weigh(whole), matched.scores[None]])
         # Sums over one layer at a time keep the precision.
@@ -377,10 +367,8 @@ def _most_probable(
         if fit.ln_evidence < before + 0.5 + 1e-3 * (fit.ln_evidence - plain.ln_evidence):
             break
         squares, count = fit.evidence_on(sizes[:, None] * terms)
-        sizes, before = (
-            np.clip(sizes * squares / np.maximum(count, 1e-12), 1e-12, _LARGEST**2),
-            fit.ln_evidence,
-        )
+        sizes = np.clip(sizes * squares / np.maximum(count, 1e-12), 1e-12, _LARGEST**2)
+        before = fit.ln_evidence
     if fit.ln_evidence > plain.ln_evidence + _LEAST_EVIDENCE:
         return fit, sizes
     mean, prior = np.zeros(len(fixed)), np.maximum(fixed, _ABSENT)

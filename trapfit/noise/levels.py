@@ -10,6 +10,7 @@ from ..templates.pixels import Pixels
 FEW_MODES = 20
 # It is then averaged over enough neighbours to have about this many samples.
 _SAMPLES = 75
+_MOST_OWN_LEVEL = 2.0  # times the level that the references show, which is known to about that factor
 
 
 def pixel_precision(residual: Array, pixels: Pixels, freedom: int, shares: Array | float = 1.0) -> Array:
@@ -27,3 +28,12 @@ def pixel_precision(residual: Array, pixels: Pixels, freedom: int, shares: Array
         total, weight = ndimage.gaussian_filter(images, (0, sigma, sigma), mode="constant")[:, ys, xs]
         variance = total / weight
     return 1 / np.maximum(variance, 1e-12)
+
+
+def keep_sources_visible(precision: Array, pixels: Pixels, in_references: Array) -> Array:
+    """With each pixel's level kept near what the references' curves (layer, pixel, mode) show there.
+
+    Among few exposures, a source would otherwise raise its own pixels' levels until it was lost.
+    """
+    expected = pixel_precision(in_references, pixels, in_references.shape[2])
+    return np.maximum(precision, expected * np.median(precision / expected) / _MOST_OWN_LEVEL)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from .._base.lapack import orthonormalized
 from .._base.types import Array
 from ..templates.compilation import kernel
 
@@ -14,8 +13,15 @@ def strongest_modes(curves: Array, count: int) -> Array:
     weights = 1 / np.maximum(np.einsum("fp,fp->p", curves, curves), 1e-24)[:, None]
     basis = curves[:, np.linspace(0, curves.shape[1] - 1, count).astype(int)]
     for _ in range(2):
-        basis = curves @ (curves.T @ orthonormalized(basis) * weights)
+        basis = curves @ (curves.T @ np.linalg.qr(basis)[0] * weights)
     return basis
+
+
+def orthonormal(columns: Array, tolerance: float = 1e-7) -> Array:
+    """An orthonormal basis of the columns' span, whatever their units."""
+    norms = np.linalg.norm(columns, axis=0)
+    basis, values, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
+    return basis[:, values > tolerance * values.max(initial=0)]
 
 
 def directions(information: Array) -> tuple[Array, Array]:
@@ -43,6 +49,12 @@ def middle(values: Array) -> Array:
     """The median along the last axis. NumPy's vectorized sort is several times faster than its median."""
     ordered, count = np.sort(values), values.shape[-1]
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
+@kernel
+def eigenvectors(matrix: Array) -> tuple[Array, Array]:
+    """`numpy.linalg.eigh`. NumPy's own has no single precision, and SciPy's holds the GIL."""
+    return np.linalg.eigh(matrix)
 
 
 @kernel

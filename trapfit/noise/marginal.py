@@ -12,16 +12,14 @@ and together are the `Noise`, whose `ln_density` is ``ln L(0)``. Its `MatchedFil
 With several channels, ``c`` and ``b`` have an entry for each, and ``a`` is a matrix.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from .._base.lapack import inverse_cholesky, product
+from .._base.matrices import inverse_cholesky, product
 from .._base.types import Array
 from ..templates.forward import Track
 from ..templates.layers import Layers
@@ -40,9 +38,9 @@ def with_flat_prior(curves: Array, basis: Array, weights: Array | None) -> "Grou
     ``v`` is each pixel's level. With `weights` (pixel, frame), the projection is a weighted one.
     """
     if weights is not None:
-        return _Weighted(curves, basis, weights)
+        return _Weighted.of(curves, basis, weights)
     projector = np.eye(len(basis), dtype=basis.dtype) - basis @ basis.T
-    return _Separable(curves - (curves @ basis) @ basis.T, len(basis) - basis.shape[1], (projector,), 0.0)
+    return GroupNoise(curves - (curves @ basis) @ basis.T, len(basis) - basis.shape[1], (projector,))
 
 
 def with_gaussian_prior(curves: Array, modes: Array, covariance: Array) -> "GroupNoise":
@@ -57,7 +55,7 @@ def with_gaussian_prior(curves: Array, modes: Array, covariance: Array) -> "Grou
         whitener = inverse_cholesky(covariance + 1e-5 * np.trace(covariance) * np.eye(len(covariance)))
     ln_determinant = -2 * float(np.log(whitener.diagonal()).sum())
     whitener = whitener.astype(curves.dtype)
-    return _Separable(curves @ whitener.T, len(whitener), (whitener, modes.T), ln_determinant)
+    return GroupNoise(curves @ whitener.T, len(whitener), (whitener, modes.T), ln_determinant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +105,7 @@ class MatchedFilter:
         From place to place, that of any spectrum changes nearly as this does, which costs far less.
         """
         layers, pixels, k = self.template.layers, self.template.pixels, self.template.layers.lead
-        shares = layers.couplings[layers.depth[pixels.ys, pixels.xs], :, k, k].T
+        shares = layers.couplings[pixels.pick(layers.depth), :, k, k].T
         track, size = self.template.track, max(1, _BATCH_VALUES // self.scores[0].size)
         a = np.zeros(len(positions))
         for start in range(0, len(positions), size):
@@ -126,7 +124,7 @@ class MatchedFilter:
         """
         pixels, layers, count = self.template.pixels, self.template.layers, len(positions)
         stamps = self.template.channel_stamps(positions).swapaxes(0, 1).reshape(-1, *self.scores.shape[1:])
-        depth = layers.depth[pixels.ys, pixels.xs]
+        depth = pixels.pick(layers.depth)
         runs = [slice(*run) for run in pairwise([0, *np.flatnonzero(np.diff(depth)) + 1, len(depth)])]
         flat = [stamps[..., run].reshape(len(stamps), -1) for run in runs]
         total = np.zeros((count, len(layers.channels)) * 2)
@@ -165,15 +163,13 @@ class Noise:
 
     def part(self, rows: Array | slice) -> Self:
         """For some of the pixels."""
-        return replace(
-            self, pixels=self.pixels.part(rows), groups=[group.part(rows) for group in self.groups]
-        )
+        return replace(self, pixels=self.pixels.part(rows), groups=[each.part(rows) for each in self.groups])
 
     def evened(self) -> Self:
         """The same with one level for all the pixels of a group."""
-        groups = [copy(group) for group in self.groups]
-        for group in groups:
-            group.precision = np.full_like(group.precision, np.median(group.precision))
+        groups = [
+            replace(g, precision=np.full_like(g.precision, np.median(g.precision))) for g in self.groups
+        ]
         return replace(self, groups=groups)
 
     def distance(self, other: Self) -> float:
@@ -191,8 +187,9 @@ class Noise:
         return sum(group.ln_density() for group in self.groups)
 
 
-class GroupNoise(ABC):
-    """``W`` for layers that share a covariance in time.
+@dataclass(frozen=True, eq=False)
+class GroupNoise:
+    """``W`` for layers that share a covariance in time, which is multiplied by a level for each pixel.
 
     Attributes
     ----------
@@ -200,61 +197,42 @@ class GroupNoise(ABC):
         The data, whitened in time.
     freedom : int
         Degrees of freedom of each light curve.
+    whitener : tuple of arrays
+        The factors of the matrix (mode, frame) that whitens in time.
+    ln_determinant : float or (pixel,) array
+        Of the covariance in time.
     precision : (pixel,) array
         One over each pixel's noise level squared, which the zone sets.
     """
 
-    def __init__(self, residual: Array, freedom: int) -> None:
-        self.residual, self.freedom = residual, freedom
-        self.precision = np.ones(residual.shape[1], residual.dtype)
+    residual: Array
+    freedom: int
+    whitener: tuple[Array, ...]
+    ln_determinant: Any = 0.0
+    precision: Any = 1.0
 
     def plus(self, curves: Array) -> Self:
         """With light curves (layer, frame, pixel) added to the data."""
-        other = copy(self)
-        other.residual = self.residual + self._whitened(curves.astype(self.residual.dtype))
-        return other
+        return replace(self, residual=self.residual + self._whitened(curves.astype(self.residual.dtype)))
 
     def drawn(self, count: int, rng: np.random.Generator) -> Self:
         """With several sets of random data, along a new first axis of `residual`."""
-        other = copy(self)
         white = rng.standard_normal((count, *self.residual.shape), np.float32)
-        other.residual = white / np.sqrt(self.precision)[:, None]
-        return other
+        return replace(self, residual=white / np.sqrt(self.precision)[:, None])
 
     def part(self, rows: Array | slice) -> Self:
         """For some of the pixels."""
-        other = copy(self)
-        other.residual, other.precision = self.residual[:, rows], self.precision[rows]
-        return other
+        return replace(self, residual=self.residual[:, rows], precision=self.precision[rows])
 
     def ln_density(self) -> float:
         """As `Noise.ln_density`."""
         precision = self.precision.astype(float)
         misfit = np.square(self.residual, dtype=float).sum(axis=2) * precision
-        ln_det = self._ln_temporal_determinant() + self.freedom * np.log(2 * np.pi / precision)
+        ln_det = self.ln_determinant + self.freedom * np.log(2 * np.pi / precision)
         return -0.5 * float(np.sum(misfit + ln_det))
 
-    @abstractmethod
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
         """``W d`` and ``W`` for light curves that are ``mixing @ stamps``."""
-
-    @abstractmethod
-    def _whitened(self, curves: Array) -> Array:
-        """Light curves (layer, frame, pixel) in the form of `residual`."""
-
-    @abstractmethod
-    def _ln_temporal_determinant(self) -> Array | float:
-        """Of each pixel's covariance in time, before its noise level."""
-
-
-class _Separable(GroupNoise):
-    """One covariance in time times a level for each pixel. The factors of `whitener` whiten in time."""
-
-    def __init__(self, residual: Array, freedom: int, whitener: tuple[Array, ...], ln_det: float) -> None:
-        super().__init__(residual, freedom)
-        self.whitener, self._ln_determinant = whitener, ln_det
-
-    def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
         white = self._whitened(mixing.astype(self.residual.dtype)).T
         scores = product(white.T, self.residual.mT) * self.precision
         gram = None if white.shape[1] > 2 * white.shape[0] else white.T @ white
@@ -267,57 +245,60 @@ class _Separable(GroupNoise):
         return scores, weigh
 
     def _whitened(self, curves: Array) -> Array:
+        """Light curves (layer, frame, pixel) in the form of `residual`."""
         for factor in reversed(self.whitener):
             # Reference frames follow the target's, and hold no planet.
             curves = product(factor[:, : curves.shape[-2]], curves)
         return curves.mT
 
-    def _ln_temporal_determinant(self) -> float:
-        return self._ln_determinant
 
-
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Weighted(GroupNoise):
-    """Flat priors on the orthonormal `basis` (frame, component), with a weight for every sample."""
+    """Flat priors on the orthonormal `basis` (frame, component), with `weights` (pixel, frame).
 
-    def __init__(self, curves: Array, basis: Array, weights: Array) -> None:
-        self._weights, self._basis = weights, basis
-        rows, columns = np.tril_indices(basis.shape[1])
-        self._factors = np.empty((len(weights), len(rows)), basis.dtype)
+    Each pixel has normal equations of its own, whose Cholesky `factors` are packed in a row.
+    """
+
+    basis: Array
+    weights: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, curves: Array, basis: Array, weights: Array) -> Self:
+        frames, components = basis.shape
+        rows, columns = np.tril_indices(components)
+        factors = np.empty((len(weights), len(rows)), basis.dtype)
         for start in range(0, len(rows), 4096):
             part = slice(start, start + 4096)
-            self._factors[:, part] = weights @ (basis[:, rows[part]] * basis[:, columns[part]])
-        factorize_packed(self._factors, basis.shape[1], 8 * np.finfo(basis.dtype).eps)
-        super().__init__(self._whitened(curves.mT), basis.shape[0] - basis.shape[1])
+            factors[:, part] = weights @ (basis[:, rows[part]] * basis[:, columns[part]])
+        factorize_packed(factors, components, 8 * np.finfo(basis.dtype).eps)
+        ln_det = 2 * np.log(factors[:, rows == columns]).sum(axis=1, dtype=float)
+        ln_det -= np.log(np.where(weights > 0, weights, 1)).sum(axis=1, dtype=float)
+        raw = cls(curves, frames - components, (), ln_det, basis=basis, weights=weights, factors=factors)
+        return replace(raw, residual=raw._whitened(curves.mT))
 
     def drawn(self, count: int, rng: np.random.Generator) -> Self:
-        other = super().drawn(count, rng)
-        other.residual = self._whitened((other.residual / np.sqrt(np.maximum(self._weights, 1e-30))).mT)
-        return other
+        curves = super().drawn(count, rng).residual / np.sqrt(np.maximum(self.weights, 1e-30))
+        return replace(self, residual=self._whitened(curves.mT))
 
     def part(self, rows: Array | slice) -> Self:
-        other = super().part(rows)
-        other._weights, other._factors = self._weights[rows], self._factors[rows]
-        return other
+        own = {name: getattr(self, name)[rows] for name in ("weights", "factors", "ln_determinant")}
+        return replace(super().part(rows), **own)
 
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
-        mixing = mixing.astype(self._basis.dtype)
+        mixing = mixing.astype(self.basis.dtype)
 
         def weigh(stamps: Array) -> Array:
-            curves = self._detrend(product(stamps.mT, mixing.T)) * self._weights
+            curves = self._detrend(product(stamps.mT, mixing.T)) * self.weights
             return product(mixing.T, curves.mT) * self.precision
 
-        return product(mixing.T, (self.residual * np.sqrt(self._weights)).mT) * self.precision, weigh
+        return product(mixing.T, (self.residual * np.sqrt(self.weights)).mT) * self.precision, weigh
 
     def _whitened(self, curves: Array) -> Array:
-        return self._detrend(curves.mT) * np.sqrt(self._weights)
+        return self._detrend(curves.mT) * np.sqrt(self.weights)
 
     def _detrend(self, curves: Array) -> Array:
-        coefficients = (curves * self._weights) @ self._basis
+        coefficients = (curves * self.weights) @ self.basis
         for index in np.ndindex(coefficients.shape[:-2]):
-            solve_packed(self._factors, coefficients[index])
-        return curves - coefficients @ self._basis.T
-
-    def _ln_temporal_determinant(self) -> Array:
-        diagonal = np.cumsum(np.arange(1, self._basis.shape[1] + 1)) - 1
-        ln_weights = np.log(np.where(self._weights > 0, self._weights, 1)).sum(axis=1, dtype=float)
-        return 2 * np.log(self._factors[:, diagonal]).sum(axis=1, dtype=float) - ln_weights
+            solve_packed(self.factors, coefficients[index])
+        return curves - coefficients @ self.basis.T

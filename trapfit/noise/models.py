@@ -45,7 +45,7 @@ class NoiseModel:
         (frame, frame) array
             Symmetric, with no negative eigenvalue, and in the unit of ``curves`` squared.
         """
-        return (curves.T * weights) @ curves
+        return sample_covariance(curves, weights)
 
 
 class Temporal(NoiseModel):
@@ -55,6 +55,12 @@ class Temporal(NoiseModel):
     """
 
     name = _family = "temporal"
+
+
+def sample_covariance(curves: Array, weights: Array) -> Array:
+    """Of light curves (pixel, frame) about zero, in double precision."""
+    scaled = curves * np.sqrt(weights).astype(curves.dtype)[:, None]
+    return np.divide(scaled.T @ scaled, weights.sum(), dtype=float)
 
 
 def checked_model(model: Any) -> NoiseModel | None:

@@ -1,16 +1,14 @@
 """The images in which a source may depart from the PSF. They are on the PSF's grid, whose peak is one."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
 
 import numpy as np
 
 from .._base.types import Array
 from .._observation.channel import Channel
 from .._observation.psf_prior import CORE_FWHM, aberration_variance, blobs
-from ..templates.forward import middle_of, radii
+from ..templates.forward import middle_of, padded, radii
 
 # Enough for the first two Airy rings; and for focus, astigmatism, coma and trefoil.
 SHAPES, CHANGING_SHAPES = 60, 9
@@ -18,57 +16,45 @@ SHAPES, CHANGING_SHAPES = 60, 9
 _FADING_FWHM = (2.0, 2.6)
 
 
-@dataclass(frozen=True, eq=False)
-class PsfModes:
-    """Images (mode, n, n).
+def psf_modes(channel: Channel) -> tuple[Array, Array, Array]:
+    """The modes of a channel's mean PSF.
 
-    Attributes
-    ----------
-    lasting : array
+    Returns
+    -------
+    lasting : (mode, n, n) array
         Shapes that aberrations give, each as large as it is likely; then the errors of the PSF's file.
-    changing : array
+    changing : (mode, n, n) array
         The PSF; its change with a shift of one FWHM along each axis; and the first shapes.
     overlap : (3, shape) array
         The flux and the shifts that were taken out of each shape, so that it leaves both as they are.
-    frames : int
     """
+    fwhm = channel.fwhm_px
+    psf = middle_of(channel.psf.mean(axis=0), math.ceil((CORE_FWHM + 1) * fwhm))
+    size = len(psf)
+    frequency = 2j * np.pi * fwhm * np.fft.fftfreq(size)
+    slopes = [np.fft.ifft2(np.fft.fft2(psf) * each).real for each in (frequency, frequency[:, None])]
+    pose = np.array([psf, *slopes]) * np.clip((size // 2 - radii(size)) / fwhm, 0, 1)
+    shapes = _shapes(size, fwhm)
+    overlap = np.linalg.lstsq(pose.reshape(3, -1).T, shapes.reshape(SHAPES, -1).T)[0]
+    shapes = shapes - np.tensordot(overlap.T, pose, 1)
+    lasting = np.concatenate([shapes, middle_of(channel.psf_errors, size // 2)])
+    return lasting, np.concatenate([pose, shapes[:CHANGING_SHAPES]]), overlap
 
-    lasting: Array
-    changing: Array
-    overlap: Array
-    frames: int
 
-    @classmethod
-    def of(cls, channel: Channel) -> Self:
-        """For a channel's mean PSF."""
-        fwhm, frames = channel.fwhm_px, len(channel.angles_deg)
-        psf = middle_of(channel.psf.mean(axis=0), math.ceil((CORE_FWHM + 1) * fwhm))
-        size, spectrum = len(psf), np.fft.fft2(psf)
-        frequency = 2j * np.pi * fwhm * np.fft.fftfreq(size)
-        pose = np.array([psf, *(np.fft.ifft2(spectrum * f).real for f in (frequency, frequency[:, None]))])
-        pose *= np.clip((size // 2 - radii(size)) / fwhm, 0, 1)
-        shapes = _shapes(size, fwhm)
-        overlap = np.linalg.lstsq(pose.reshape(3, -1).T, shapes.reshape(SHAPES, -1).T)[0]
-        shapes = shapes - np.tensordot(overlap.T, pose, 1)
-        return cls(
-            np.concatenate([shapes, middle_of(channel.psf_errors, size // 2)]),
-            np.concatenate([pose, shapes[:CHANGING_SHAPES]]),
-            overlap,
-            frames,
-        )
+def blocks_of(channel: Channel, count: int) -> Array:
+    """Each frame's block (frame,), within which the changing modes are held constant."""
+    frames = len(channel.angles_deg)
+    return np.arange(frames) * min(frames, count) // frames
 
-    def blocks(self, count: int) -> Array:
-        """Each frame's block (frame,), within which the changing modes are held constant."""
-        return np.arange(self.frames) * min(self.frames, count) // self.frames
 
-    def images(self, coefficients: Array, size: int) -> Array:
-        """The sum (1 or frame, size, size) of the lasting modes, and of any changing ones, block by block."""
-        lasting, changing = np.split(coefficients, [len(self.lasting)])
-        total = np.tensordot(lasting, self.lasting, 1)[None]
-        if len(changing):
-            by_block = changing.reshape(len(self.changing), -1).T
-            total = total + np.tensordot(by_block[self.blocks(len(by_block))], self.changing, 1)
-        return np.pad(total, [(0, 0), *[((size - total.shape[-1]) // 2,) * 2] * 2])
+def deviation_images(channel: Channel, modes: tuple[Array, ...], coefficients: Array) -> Array:
+    """The sum (1 or frame, n, n) of the lasting `psf_modes`, and of any changing ones, block by block."""
+    lasting, changing, _ = modes
+    total = np.tensordot(coefficients[: len(lasting)], lasting, 1)[None]
+    by_block = coefficients[len(lasting) :].reshape(len(changing), -1).T
+    if len(by_block):
+        total = total + np.tensordot(by_block[blocks_of(channel, len(by_block))], changing, 1)
+    return padded(total, channel.psf.shape[-1])
 
 
 @lru_cache(64)

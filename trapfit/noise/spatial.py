@@ -20,11 +20,11 @@ def filter_reach_px(fwhm_px: float) -> int:
     return int(max(_PREDICTOR_REACH_FWHM * fwhm_px, 2)) + 2
 
 
-def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: float, ridge: float) -> Array:
+def whitening_filter(white: Array, pixels: Pixels, inside: Array, fwhm_px: float, ridge: float) -> Array:
     """Fit the filter to light curves (pixel, mode) that are already white in time.
 
-    Each of the `teachers` (a mask over the pixels) is predicted from the neighbours that precede it in
-    raster order. What the prediction leaves is white, and so is the output of the symmetric filter with
+    Each pixel that is `inside` (a mask over them) is predicted from the neighbours that precede it
+    in raster order. What the prediction leaves is white, and so is the output of the symmetric filter with
     the same power spectrum, which is returned. Unlike a periodogram, this does not leak the halo's power
     into the high frequencies.
     """
@@ -32,19 +32,17 @@ def whitening_filter(white: Array, pixels: Pixels, teachers: Array, fwhm_px: flo
     half = int(reach)
     dy, dx = np.nonzero(radii(2 * half + 1) <= reach)
     dy, dx = dy[len(dy) // 2 :] - half, dx[len(dx) // 2 :] - half
-    ys, xs = pixels.ys[teachers], pixels.xs[teachers]
-    neighbours = np.pad(pixels.index, half, constant_values=-1)[
-        ys + half + dy[:, None], xs + half + dx[:, None]
-    ]
+    ys, xs = pixels.ys[inside], pixels.xs[inside]
+    index = np.pad(pixels.index, half, constant_values=-1)
+    neighbours = index[ys + half + dy[:, None], xs + half + dx[:, None]]
     neighbours = neighbours[:, (neighbours >= 0).all(axis=0)]
     if neighbours.shape[1] * white.shape[1] < 20 * len(dx):
         return np.ones((1, 1))
-    # Many pixels with a few modes each teach more than the reverse: speckle power differs between pixels.
+    # Many pixels with a few modes each show more than the reverse: speckle power differs between pixels.
     modes = white[:, :: math.ceil(neighbours.shape[1] * white.shape[1] / _MOST_SAMPLES)]
     level = np.sqrt(np.einsum("pm,pm->p", white, white)[neighbours].mean(axis=0))
-    samples = (
-        np.take(np.ascontiguousarray(modes), neighbours, axis=0) / np.maximum(level, 1e-12)[:, None]
-    ).reshape(len(dx), -1)
+    samples = np.take(np.ascontiguousarray(modes), neighbours, axis=0) / np.maximum(level, 1e-12)[:, None]
+    samples = samples.reshape(len(dx), -1)
     moments = np.dot(samples, samples.T).astype(float)  # `@` keeps the GIL for so small a result
     system = moments[1:, 1:] + ridge * moments[0, 0] * np.eye(len(dx) - 1)
     size = 16 * half

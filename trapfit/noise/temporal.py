@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.lapack import leading_eigenvectors
 from .._base.types import Array
 from ..templates.forward import spline_coefficients
 from ..templates.weights import frame_levels
-from .linear_algebra import middle
+from .levels import keep_sources_visible
+from .linear_algebra import eigenvectors, middle, orthonormal
 from .marginal import Noise, with_flat_prior
 from .models import covariance_from
-from .zone import Zone, keep_sources_visible, orthonormal, trends
+from .zone import Zone
 
 _RANK_TOLERANCE = 1e-12  # weaker components are rounding
 _FEWEST_FREE_FRAMES = 2  # one for the planet, and one for the pixel's level
@@ -28,21 +29,19 @@ class TemporalZone(Zone):
     """Median-centred light curves, whose Gram matrix follows the references from one position to the next."""
 
     @staticmethod
-    def _usual_widths(fwhm_px: float, frames: float) -> tuple[float, float, float]:
+    def _usual_widths(frames: float, fwhm_px: float) -> tuple[float, float, float]:
         return 2.2 * fwhm_px, max(7.0, 1.5 * fwhm_px), 0.75 * fwhm_px
 
-    def _mirror_radius(self) -> float:
-        return self.exclusion_px
-
     def _prepare(self) -> None:
-        exposures, frames = len(self.curves(self.pixels.part(slice(1)), 0)), len(self.channel.frames)
-        self._trends = np.pad(orthonormal(trends(self.data)), ((0, exposures - frames), (0, 0)))
+        exposures = len(self.curves(self.pixels.part(slice(1)), 0))
+        frames = len(self.channel.frames)
+        self._trends = np.pad(orthonormal(self.data.trends()), ((0, exposures - frames), (0, 0)))
         curves = np.empty((len(self.exposures), len(self.pixels), exposures), self.dtype)
         self._each_channel(lambda k: self._centred(self.curves(self.pixels, k).T), curves)
         if len(curves) > 1:
-            sample = self._teaching_pixels()
-            self.layers = self.layers.taught(curves[:, self.pixels.index[sample.ys, sample.xs]], sample)
-        self.light_curves = self._into_layers(curves)
+            sample = self.layers.sample_of(self.pixels)
+            self.layers = self.layers.learnt(curves[:, sample.pick(self.pixels.index)], sample)
+        self.light_curves = self.layers.mixed_in_place(curves, self.pixels)
         self._few = exposures > frames and self._is_few(exposures)
         if self._few and self.own_model is not None:
             raise InputError(
@@ -69,25 +68,30 @@ class TemporalZone(Zone):
         choice = self.select(positions)
         if choice is None:
             return
+        pixels, masks = choice
         frames = len(self._frame_sigma)
         room = max(frames - self._trends.shape[1] - _FEWEST_FREE_FRAMES, min(len(self.data.references), 1))
         counts = [min(round(fraction * frames), room) for fraction in fractions]
-        groups = self.layers.groups
-        components = [self.components(choice.references, max(counts), group) for group in groups]
-        rows = self.pixels.index[choice.fitted.ys, choice.fitted.xs]
-        curves = [np.take(self.light_curves[group], rows, axis=1) for group in groups]
+        components = [self.components(masks[0], max(counts), group) for group in self.layers.groups]
+        rows = pixels.pick(self.pixels.index)
+        curves = np.take(self.light_curves, rows, axis=1)
         weights = None if self._weights is None else self._weights[rows]
         for count in counts:
-            bases = [self._with_trends(each[:, :count]).astype(self.dtype) for each in components]
-            parts = [with_flat_prior(*pair, weights) for pair in zip(curves, bases, strict=True)]
-            noise = self._noise(choice.fitted, positions, parts)
-            for part, own in zip(parts, curves, strict=True) if self._few else ():
-                keep_sources_visible(part, choice.fitted, own[..., len(self.channel.frames) :])
-            yield noise
+            groups = []
+            for layers, leading in zip(self.layers.groups, components, strict=True):
+                basis = self._with_trends(leading[:, :count]).astype(self.dtype)
+                group = with_flat_prior(curves[layers], basis, weights)
+                precision = self._precision(group, layers, pixels)
+                if self._few:
+                    others = curves[layers, :, len(self.channel.frames) :]
+                    precision = keep_sources_visible(precision, pixels, others)
+                groups.append(replace(group, precision=precision))
+            yield Noise(pixels, self.splines_at(positions), self.layers, groups)
 
     def components(self, references: Array, count: int, group: slice) -> Array:
         """Up to `count` leading components (frame, component) of the references, limited to their rank."""
-        chosen, layers = references[self.pixels.ys, self.pixels.xs], self.layers.shown(group)
+        chosen = self.pixels.pick(references)
+        layers = self.layers.shown(group)
         if self._few:
             # The target would be a component of its own, planet and all. So only the references' count.
             curves = self._levelled(layers, chosen)
@@ -95,9 +99,8 @@ class TemporalZone(Zone):
             return np.linalg.qr(curves.T @ basis)[0]
         if self.own_model is not None:
             curves = self._levelled(layers, chosen)
-            values, vectors = self._leading(
-                covariance_from(self.own_model, curves, np.ones(len(curves))), count
-            )
+            covariance = covariance_from(self.own_model, curves, np.ones(len(curves)))
+            values, vectors = self._leading(covariance, count)
         elif np.count_nonzero(chosen) * len(layers) < len(self._frame_sigma):
             # With fewer references than frames the other Gram matrix is the small one.
             curves = self._levelled(layers, chosen)
@@ -114,15 +117,19 @@ class TemporalZone(Zone):
 
     def with_planet(self, position: Array, contrast: float) -> Self:
         pixels, stamps = self._planet(position, contrast, np.ones((1, 1)))
-        zone, rows = copy(self), self.pixels.index[pixels.ys, pixels.xs]
+        rows = pixels.pick(self.pixels.index)
         curves = self.light_curves[:, rows]
         curves[..., : len(self.track.mixing)] += stamps.mT @ self.track.mixing.T
-        zone.light_curves, zone._grams = self.light_curves.copy(), {}
+        zone = copy(self)
+        zone._grams = {}
+        zone.light_curves = self.light_curves.copy()
         zone.light_curves[:, rows] = self._centred(curves)
         return zone
 
     def _leading(self, gram: Array, count: int) -> tuple[Array, Array]:
-        values, vectors = leading_eigenvectors(gram, count, self._eigen_dtype)
+        values, vectors = (
+            each[..., ::-1][..., :count] for each in eigenvectors(gram.astype(self._eigen_dtype))
+        )
         if self._eigen_dtype == np.float32 and count and values[-1] < _SINGLE_PRECISION_RANGE * values[0]:
             self._eigen_dtype = np.dtype(float)
             return self._leading(gram, count)

@@ -63,16 +63,10 @@ class _Cells:
         near = (zone.separation >= radius.min() - reach) & (zone.separation <= radius.max() + reach)
         order = [pixels.index[noise.pixels.ys, noise.pixels.xs] for noise in noises]
         ends = np.cumsum([len(each) for each in order])
-        return cls(
-            zone.taps,
-            zone.layers,
-            Pixels.of(near & zone.widest.covered),
-            pixels,
-            np.concatenate(order),
-            [slice(end - len(each), end) for end, each in zip(ends, order, strict=True)],
-            noises,
-            [noise.matched_filter(track) for noise in noises],
-        )
+        rows = [slice(end - len(each), end) for end, each in zip(ends, order, strict=True)]
+        source = Pixels.of(near & zone.widest.covered)
+        filters = [noise.matched_filter(track) for noise in noises]
+        return cls(zone.taps, zone.layers, source, pixels, np.concatenate(order), rows, noises, filters)
 
     @cached_property
     def _listed(self) -> Pixels:
@@ -156,9 +150,8 @@ class WholeField:
         else:
             (sizes, stamps), fisher = self._stamps(images), np.zeros((len(images),) * 2)
             for cells, own in zip(self._zones, stamps, strict=True):
-                fisher += (own.transpose(1, 2, 0, 3) @ cells.weigh(own).transpose(1, 2, 3, 0)).sum(
-                    (0, 1), float
-                )
+                products = own.transpose(1, 2, 0, 3) @ cells.weigh(own).transpose(1, 2, 3, 0)
+                fisher += products.sum((0, 1), float)
             fisher *= np.outer(sizes, sizes)
         return (fisher + fisher.T) / 2
 

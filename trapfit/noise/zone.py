@@ -1,48 +1,48 @@
-"""A ring of separations whose noise models share their preparation, and the choice of their pixels."""
+"""A ring of separations whose noise models share their preparation, under the spatiotemporal model.
+
+That model has a covariance in time, a level for each pixel, and a covariance in space.
+"""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
+from .._base.matrices import inverse_cholesky, product
 from .._base.settings import Settings
 from .._base.threads import in_threads
 from .._base.types import Array
-from .._observation.channel import Channel, lead_among
-from ..templates.exposures import Exposures
+from ..templates.exposures import Exposures, lead_of
 from ..templates.forward import Track, middle_of, psf_at, spline_coefficients, throughput
 from ..templates.layers import Layers
-from ..templates.pixels import Pixels, choose, take
+from ..templates.pixels import Pixels
 from ..templates.stamps import Stamps
 from ..templates.weights import with_speckle_floor
-from .levels import FEW_MODES, pixel_precision
-from .marginal import GroupNoise, Noise
-from .reference_modes import reference_images
-from .spatial import filter_curves, filter_images, gaussian_taps
+from .levels import FEW_MODES, keep_sources_visible, pixel_precision
+from .marginal import GroupNoise, Noise, with_gaussian_prior
+from .models import covariance_from
+from .reference_curves import ReferenceCurves, rough_whitener
+from .spatial import disc, filter_curves, filter_images, filter_reach_px, gaussian_taps, whitening_filter
+from .time_basis import mode_gains, reduced_basis, reference_images
 
 FEWEST_REFERENCES = 12  # about one speckle
 _CONSTANT_LEVEL = 10.0  # well above the noise, which is of order one, so that no floor holds it back
-_MOST_OWN_LEVEL = 2.0  # times the level that the references show, which is known to about that factor
 _INJECTED_FWHM = 4.0  # an injected planet must reach the reference pixels, as a real one does
-_MIXED_AT_ONCE = 1024  # pixels, so that mixing needs no second copy of a zone
-_TEACHING_PIXELS = 2000  # some hundred speckles, which show how the channels are related
 _FIT_OVERHANG_FWHM = 1.0  # a fit may move this far out of its zone
+_MATCHED_REACH_FWHM = 1.7  # holds nearly all of the filtered PSF's power
+_STAMP_FWHM = 2.6  # out to the second Airy ring, beyond which a PSF is mostly noise
+# The ridge keeps the spatial filter from amplifying the frequencies at which the data hold little, and the
+# PSF is least sure. Far from the star more would be deeper still, but near it less. With few exposures,
+# photon noise is as strong as the speckles that they leave.
+_RIDGE, _FEW_RIDGE = 0.1, 1.0
+_MOST_REFERENCES = 8000  # speckles; more would gain under half a percent
 
 
-@dataclass(frozen=True, eq=False)
-class PixelChoice:
-    """The fitted pixels, and masks (y, x) of the references and of those that mirror the track."""
-
-    fitted: Pixels
-    references: Array
-    mirrored: Array
-
-
-class Zone(ABC):
+class Zone:
     """The data between two separations of the sky, ready to give noise models.
 
     Attributes
@@ -53,10 +53,17 @@ class Zone(ABC):
         A planet lies this much farther from the star on the grid than on the sky.
     references : list of (mode, y, x) arrays
         The further exposures that reference frames give to each channel here.
+    even : bool
+        Whether all positions share one covariance in time, which is learnt from all the zone's pixels.
+    modes : list of (frame, mode) arrays
+        For each group of layers, from light curves to a reduced basis. It is blind to the trends. The
+        last modes are those of the reference frames, to which the target adds nothing.
     taps : array
         The spatial filter that the fitted data have been through.
-    even : bool
-        Whether all positions share one covariance in time, which all the zone's pixels teach.
+    light_curves : (layer, pixel, mode) array
+        The data that are fitted.
+    reference_curves : list of ReferenceCurves
+        For each group of layers.
     null_scatters : dict
         What has been measured of them here, for all the sources to share.
     """
@@ -72,46 +79,50 @@ class Zone(ABC):
         threads: int = 1,
         even: bool = False,
     ) -> None:
+        self.exposures = exposures
+        self.settings = settings
+        self.span_px = span_px
+        self.dtype: np.dtype = np.dtype(dtype)
+        self.threads = threads
         self.even = even
         self.own_model = None if isinstance(settings.model, str) else settings.model
-        self.exposures, self.settings, self.span_px, self.threads = exposures, settings, span_px, threads
-        self.data = lead_of(exposures)
-        # What is kept of a fit needs only the stamps, and must not hold on to a copy of the frames.
-        self.channel, channels = self.data.channel, tuple(_emptied(each.channel) for each in exposures)
-        self.dtype: np.dtype = np.dtype(dtype)
         self.null_scatters: dict[tuple, dict[int, float]] = {}
-        self.exclusion_px, self.annulus_px, self.neighbours_px = self.widths_for(
-            settings, self.channel.fwhm_px, len(self.channel.frames)
-        )
-        self.magnified = min(c.magnification for c in channels), max(c.magnification for c in channels)
-        reach = span_px[1] + _FIT_OVERHANG_FWHM * self.channel.fwhm_px
-        lead = channels[lead_among([channel.magnification for channel in channels])]
-        self.track = Track.of_fewest_nodes(lead, reach * self.magnified[1])
-        self.separation = separations(self.data)
-        self.margin_px = self.margin_for(settings, self.channel.fwhm_px) + wander_px(self.data, span_px[1])
+        self.data = lead_of(exposures)
+        self.channel = self.data.channel
+        fwhm = self.channel.fwhm_px
+        widths = self.widths_for(settings, fwhm, len(self.channel.frames))
+        self.exclusion_px, self.annulus_px, self.neighbours_px = widths
+        self.margin_px = self.margin_for(settings, fwhm) + wander_px(self.data, span_px[1])
         self.margin_px -= even * self.neighbours_px
+        # What is kept of a fit needs only the stamps, and must not hold on to a copy of the frames.
+        channels = [replace(e.channel, frames=e.channel.frames[:0].copy(), variance=None) for e in exposures]
+        self.magnified = min(c.magnification for c in channels), max(c.magnification for c in channels)
+        self.separation = self.data.separation
         usable = self.ring(self.margin_px) & np.array([each.usable for each in exposures])
-        self.layers = Layers.of_channels(channels, usable)
+        self.layers = Layers.of_channels(tuple(channels), usable)
+        reach = (span_px[1] + _FIT_OVERHANG_FWHM * fwhm) * self.magnified[1]
+        self.track = Track.of_fewest_nodes(channels[self.layers.lead], reach)
         self.widest = exposures[int(np.argmax(self.layers.innovation[0]))]
         self.available = self.layers.depth > 0
         self.pixels = Pixels.of(self.available)
-        if self.available.sum() >= 4 * FEWEST_REFERENCES:
-            self.references = reference_images(
-                exposures, self.widest, self.ring(self.channel.fwhm_px), span_px
-            )
-            self._prepare()
-            self._splines = self.splines(np.array([channel.psf for channel in channels]))
-        else:
+        if len(self.pixels) < 4 * FEWEST_REFERENCES:
             self.available[:] = False
+            return
+        self.references = reference_images(exposures, self.widest, self.ring(fwhm), span_px)
+        self._prepare()
+        self._splines = self.splines(np.array([channel.psf for channel in channels]))
+
+    @staticmethod
+    def _usual_widths(frames: float, fwhm_px: float) -> tuple[float, float, float]:
+        # Around a spot there are fewer reference pixels than along an arc.
+        return (1.2 * fwhm_px, 3 * fwhm_px, fwhm_px) if frames < 4 else (1.5 * fwhm_px, 2 * fwhm_px, fwhm_px)
 
     @classmethod
-    def widths_for(
-        cls, settings: Settings, fwhm_px: float, frames: float = math.inf
-    ) -> tuple[float, float, float]:
+    def widths_for(cls, settings: Settings, fwhm_px: float, frames: float = math.inf) -> tuple[float, ...]:
         """The sizes of `ReferenceGeometry` in pixels, with this model's defaults."""
-        given, (exclusion, annulus, neighbours) = settings.geometry, cls._usual_widths(fwhm_px, frames)
-        neighbours = neighbours if given.neighbours_px is None else given.neighbours_px
-        return given.exclusion_px or exclusion, given.annulus_px or annulus, neighbours
+        given = settings.geometry.exclusion_px, settings.geometry.annulus_px, settings.geometry.neighbours_px
+        pairs = zip(given, cls._usual_widths(frames, fwhm_px), strict=True)
+        return tuple(usual if width is None else width for width, usual in pairs)
 
     @classmethod
     def margin_for(cls, settings: Settings, fwhm_px: float) -> float:
@@ -124,30 +135,28 @@ class Zone(ABC):
         low, high = np.multiply(self.span_px, self.magnified)
         return (self.separation >= low - margin_px) & (self.separation <= high + margin_px)
 
-    def select(self, positions: Array) -> PixelChoice | None:
-        """The pixels for a planet at any of the positions (n, 2), or None if too few are there."""
-        if self.even:
-            near = (
-                self.track.footprint(self._at_every_wavelength(positions), self.exclusion_px) & self.available
-            )
-            choice = PixelChoice(self._by_depth(Pixels.of(near)), self.available, np.zeros_like(near))
-            return choice if len(choice.fitted) >= FEWEST_REFERENCES else None
-        mirror = self._mirror_radius() if self.settings.geometry.mirror else -1.0
-        radii_px = np.array([self.exclusion_px, self.exclusion_px + self.neighbours_px, mirror], float)
-        middle = round(float(np.hypot(*positions.T).sum()) / len(positions))
-        annulus = np.multiply(middle, self.magnified) + np.array([-0.5, 0.5]) * self.annulus_px
-        positions = self._at_every_wavelength(positions)
-        xs, ys = (
-            np.array(pair).reshape(2, -1)
-            for pair in zip(*map(self.track.locate, (positions, -positions)), strict=True)
-        )
-        fitted, references, mirrored = masks = np.zeros((3, *self.available.shape), bool)
-        choose(xs, ys, radii_px, self.separation, annulus, self.available, masks)
+    def select(self, positions: Array) -> tuple[Pixels, Array] | None:
+        """The pixels for a planet at any of the positions (n, 2), or None if too few are there.
+
+        Returns those to fit, and masks (2, y, x) of the references and of those that mirror the track.
+        """
+        places = self._at_every_wavelength(positions)
+        fitted = self.track.footprint(places, self.exclusion_px) & self.available
+        references, mirrored = masks = np.zeros((2, *fitted.shape), bool)
+        free = self.available if self.even else self.available & ~fitted
+        if not self.even:
+            if self.settings.geometry.mirror:
+                radius = self.exclusion_px if self.settings.is_temporal else self.channel.fwhm_px / 3
+                mirrored |= free & self.track.footprint(-places, radius)
+            middle = round(float(np.hypot(*positions.T).sum()) / len(positions))
+            low, high = np.multiply(middle, self.magnified) + np.array([-0.5, 0.5]) * self.annulus_px
+            beside = self.track.footprint(places, self.exclusion_px + self.neighbours_px)
+            references |= free & (mirrored | beside | (self.separation >= low) & (self.separation <= high))
         if np.count_nonzero(references) < FEWEST_REFERENCES:
-            references = self.available & ~fitted
-        choice = PixelChoice(self._by_depth(Pixels.of(fitted)), references, mirrored)
-        enough = np.count_nonzero(references) >= FEWEST_REFERENCES
-        return choice if enough and len(choice.fitted) >= FEWEST_REFERENCES else None
+            references |= free
+        if min(np.count_nonzero(references), np.count_nonzero(fitted)) < FEWEST_REFERENCES:
+            return None
+        return self.layers.by_depth(Pixels.of(fitted)), masks
 
     def curves(self, pixels: Pixels, k: int) -> Array:
         """A channel's light curves (exposure, pixel): its frames, and then what reference frames add."""
@@ -155,8 +164,54 @@ class Zone(ABC):
         if len(self.references[k]):
             # A constant among them takes up what is left of the backgrounds and the halos.
             constant = np.full((1, len(pixels)), _CONSTANT_LEVEL, curves.dtype)
-            curves = np.vstack([curves, take(self.references[k], pixels), constant])
+            curves = np.vstack([curves, pixels.pick(self.references[k]), constant])
         return curves.astype(self.dtype, copy=False)
+
+    def variances(self) -> Array | None:
+        """Of the zone's samples (frame, pixel), if variances were given; infinite in the gaps."""
+        if self.channel.variance is None or len(self.channel.frames) < 4:
+            return None
+        taps = gaussian_taps(self.channel.fwhm_px / 2.355)
+        curves = self.data.curves(self.pixels).T.astype(self.dtype)
+        smoothed = filter_curves(curves, self.pixels, self.pixels, taps)
+        return with_speckle_floor(self.pixels.pick(self.channel.variance), smoothed.T, float(np.sum(taps**2)))
+
+    def splines(self, images: Array) -> Array:
+        """Images (..., y, x) like the PSF, as the fitted data see them."""
+        radius = max(_STAMP_FWHM * self.channel.fwhm_px, self.exclusion_px + 2)
+        near = middle_of(images, int(radius) + len(self.taps) // 2 + 3)
+        return spline_coefficients(filter_images(near, self.taps), self.dtype, radius)
+
+    def noise(self, positions: Array | None, flexibility: float = 1.0) -> Noise | None:
+        """The noise model for a planet at any of the positions (n, 2); with None, anywhere in an even zone.
+
+        A `flexibility` above one lets the systematics model follow the data more closely.
+        """
+        choice = (self.pixels, None) if positions is None else self.select(positions)
+        if choice is None:
+            return None
+        pixels, masks = choice
+        rows = pixels.pick(self.pixels.index)
+        curves = self.light_curves if positions is None else self._fitted_curves(pixels)
+        own = None if self.own_model is None else self._own_covariance
+        groups = []
+        for k, (layers, references) in enumerate(zip(self.layers.groups, self.reference_curves, strict=True)):
+            covariance = references.covariance(None if self.even else masks, flexibility, own)
+            group = with_gaussian_prior(curves[layers], self.modes[k], covariance)
+            precision = self._precision(group, layers, pixels)
+            excess = references.usual_excess if self.even else references.excess[rows]
+            precision /= excess / self.reference_curves[-1].usual_excess
+            others = ~self.modes[0].any(axis=0)
+            if references.few and others.any():
+                whitener = inverse_cholesky(covariance[np.ix_(others, others)]).astype(self.dtype)
+                white = product(curves[layers][..., others], whitener.T)
+                precision = keep_sources_visible(precision, pixels, white)
+            groups.append(replace(group, precision=precision))
+        return Noise(pixels, self.splines_at(positions), self.layers, groups)
+
+    def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
+        """A noise model for each fraction of components, where the model has such a setting."""
+        return filter(None, [self.noise(positions)])
 
     def splines_at(self, positions: Array | None) -> Array:
         """The channels' PSFs as the fitted data see them, for sources near positions (n, 2)."""
@@ -164,44 +219,123 @@ class Zone(ABC):
             return self._splines
         return self.splines(self._psfs_at(positions.mean(axis=0)))
 
-    def variances(self) -> Array | None:
-        """Of the zone's samples (frame, pixel), if variances were given; infinite in the gaps."""
-        if self.channel.variance is None or len(self.channel.frames) < 4:
-            return None
-        sigma = self.channel.fwhm_px / 2.355
-        taps = gaussian_taps(sigma)
-        smoothed = filter_curves(
-            self.data.curves(self.pixels).T.astype(self.dtype), self.pixels, self.pixels, taps
-        )
-        return with_speckle_floor(
-            take(self.channel.variance, self.pixels), smoothed.T, float(np.sum(taps**2))
-        )
-
-    @abstractmethod
-    def noise(self, positions: Array | None, flexibility: float = 1.0) -> Noise | None:
-        """The noise model for a planet at any of the positions (n, 2); with None, anywhere in an even zone.
-
-        A `flexibility` above one lets the systematics model follow the data more closely.
-        """
-
-    def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
-        """A noise model for each fraction of components, where the model has such a setting."""
-        if noise := self.noise(positions):
-            yield noise
-
-    @abstractmethod
-    def splines(self, images: Array) -> Array:
-        """Images (..., y, x) like the PSF, as the fitted data see them."""
-
-    @abstractmethod
     def with_planet(self, position: Array, contrast: float) -> Self:
         """A copy with a planet added to the data. What the whole zone shares is not learnt again."""
+        pixels, stamps = self._planet(position, contrast, self.taps)
+        in_band = self._planet(position, contrast, self._matched)[1]
+        rows = pixels.pick(self.pixels.index)
+        curves = np.take(self.light_curves, rows, axis=1)
+        zone = copy(self)
+        zone._injected = pixels, curves
+        zone.reference_curves = list(self.reference_curves)
+        for k, group in enumerate(self.layers.groups):
+            into_modes = self.track.mixing.T.astype(self.dtype) @ self.modes[k]
+            curves[group] += stamps[group].mT @ into_modes
+            if not self.even:
+                shown = self.layers.shown(group)
+                more = (in_band[shown].mT @ into_modes).swapaxes(0, 1)
+                zone.reference_curves[k] = self.reference_curves[k].plus(
+                    rows, more, curves[shown].swapaxes(0, 1)
+                )
+        return zone
 
-    def _by_depth(self, pixels: Pixels) -> Pixels:
-        """With those together in which the same channels are present."""
-        if len(self.exposures) == 1:
-            return pixels
-        return pixels.part(np.argsort(self.layers.depth[pixels.ys, pixels.xs], kind="stable"))
+    def _prepare(self) -> None:
+        """Learn the basis in time, the layers and the spatial filter, and take the data through them."""
+        fwhm = self.channel.fwhm_px
+        frames = len(self.channel.frames)
+        around = Pixels.of(self.ring(self.margin_px + halo_px(fwhm)) & self.widest.covered)
+        inside = around.pick(self.available)
+        # A user's model is promised whole light curves.
+        reach = math.inf if self.own_model else (self.span_px[1] + fwhm) * self.magnified[1]
+        scales, basis = reduced_basis(self.data, self.widest, around.part(inside), self.variances(), reach)
+        others = len(self.references[0]) and len(self.references[0]) + 1
+        self._into_frames = linalg.block_diag(basis.T, np.eye(others))
+        basis = (scales * basis).astype(self.dtype)
+
+        def reduce(k: int) -> Array:
+            curves = self.curves(around, k)
+            return np.hstack([curves[:frames].T @ basis, curves[frames:].T]) if others else curves.T @ basis
+
+        modes = basis.shape[1] + others
+        reduced = self._each_channel(reduce, np.empty((len(self.exposures), len(around), modes), self.dtype))
+        psf = self.channel.psf.mean(axis=0)
+        if len(reduced) > 1:
+            # The layers are learnt at the spatial frequencies of a point source, and without the halo's.
+            band = disc(psf, _MATCHED_REACH_FWHM * fwhm)
+            band -= band.sum() / np.count_nonzero(band) * (band != 0)
+            sample = self.layers.sample_of(self.pixels)
+            seen = np.empty((len(reduced), len(sample), modes), self.dtype)
+            self._each_channel(lambda k: filter_curves(reduced[k], around, sample, band), seen)
+            self.layers = self.layers.learnt(seen, sample)
+        shown = self.layers.shown_of(reduced, around)
+        gains = [mode_gains(curves, inside, self.data) for curves in shown]
+        self.modes = [np.pad(basis, ((0, 0), (0, others))) * gain for gain in gains]
+        shown = [each if gain.min() == 1 else each * gain for each, gain in zip(shown, gains, strict=True)]
+
+        self.taps = self._spatial_filter(shown, around, inside, others)
+        matched = disc(filter_images(filter_images(psf, self.taps), self.taps), _MATCHED_REACH_FWHM * fwhm)
+        self._matched = matched[::-1, ::-1] / np.linalg.norm(matched)
+        lattice = self._reference_pixels()
+        in_band = [filter_curves(c.reshape(len(around), -1), around, lattice, self._matched) for c in shown]
+        filtered = reduced[:, : len(self.pixels)]
+        self._each_channel(lambda k: filter_curves(reduced[k], around, self.pixels, self.taps), filtered)
+        self.light_curves = self.layers.mixed_in_place(filtered, self.pixels)
+        self._injected: tuple[Pixels, Array] | None = None
+        self.reference_curves = []
+        rows = lattice.pick(self.pixels.index)
+        for group, curves, gain in zip(self.layers.groups, in_band, gains, strict=True):
+            if gain.min() < 1:
+                self.light_curves[group] *= gain
+            anywhere = self.light_curves[np.ix_(self.layers.shown(group), rows)].swapaxes(0, 1)
+            few = self._is_few(curves.shape[1])
+            curves = curves.reshape(anywhere.shape)
+            self.reference_curves.append(
+                ReferenceCurves(lattice, curves, anywhere, fwhm, few, len(reduced) > 1)
+            )
+
+    def _spatial_filter(self, shown: list[Array], around: Pixels, inside: Array, references: int) -> Array:
+        """From each group's curves (pixel, layer, mode), whose last modes are those of the `references`."""
+        rows: Array | slice = slice(None)
+        if self.even:  # stripes hold enough pixels with their neighbours
+            stripes = (around.ys - around.ys[0]) // (4 * filter_reach_px(self.channel.fwhm_px))
+            rows = np.flatnonzero(stripes % (len(around) // _MOST_REFERENCES + 1) == 0)
+        white = []
+        for curves in (each[rows] for each in shown):
+            whitener = rough_whitener(curves[inside[rows]])
+            if references:
+                # The filter must suit what the references leave of the target, not the references themselves.
+                whitener = np.linalg.qr(whitener[:, :-references])[0].T @ whitener
+            white.append((curves.reshape(-1, curves.shape[2]) @ whitener.T).reshape(len(curves), -1))
+        ridge = _FEW_RIDGE if references and self._is_few(shown[0].shape[2]) else _RIDGE
+        return whitening_filter(
+            np.hstack(white), around.part(rows), inside[rows], self.channel.fwhm_px, ridge
+        )
+
+    def _reference_pixels(self) -> Pixels:
+        """The zone's pixels; in an even zone, about one in each speckle."""
+        if not self.even:
+            return self.pixels
+        step = max(int(0.8 * self.channel.fwhm_px), int((len(self.pixels) / _MOST_REFERENCES) ** 0.5), 1)
+        rows = np.flatnonzero((self.pixels.ys % step == 0) & (self.pixels.xs % step == 0))
+        return self.pixels.part(rows) if len(rows) else self.pixels
+
+    def _fitted_curves(self, pixels: Pixels) -> Array:
+        """Some of `light_curves`, with any planet that was injected."""
+        rows = pixels.pick(self.pixels.index)
+        curves = np.array([np.take(layer, rows, axis=0) for layer in self.light_curves])
+        if self._injected is not None:
+            places = pixels.pick(self._injected[0].index)
+            curves[:, places >= 0] = self._injected[1][:, places[places >= 0]]
+        return curves
+
+    def _own_covariance(self, curves: Array, weights: Array) -> Array:
+        """What the user's model, which works in frames, makes of light curves (pixel, mode)."""
+        covariance = covariance_from(self.settings.model, curves @ self._into_frames, weights)
+        return self._into_frames @ covariance @ self._into_frames.T
+
+    def _precision(self, group: GroupNoise, layers: slice, pixels: Pixels) -> Array:
+        held = self.layers.shares(pixels)[layers].sum(axis=0) if len(self.layers.groups) > 1 else 1.0
+        return pixel_precision(group.residual, pixels, group.freedom, np.maximum(held, 1e-12))
 
     def _at_every_wavelength(self, positions: Array) -> Array:
         """Where planets at sky positions (n, 2) lie on the grid, at most half a FWHM apart."""
@@ -221,85 +355,21 @@ class Zone(ABC):
         near = self.track.footprint(self._at_every_wavelength(position[None]), reach + 1)
         pixels = Pixels.of(near & self.available)
         planet = Stamps(self.track, spline_coefficients(psfs, self.dtype, reach), pixels, self.layers)
-        return pixels, planet.stamps(position) * float(
-            contrast * throughput(self.channel, math.hypot(*position))
-        )
+        flux = float(contrast * throughput(self.channel, math.hypot(*position)))
+        return pixels, planet.stamps(position) * flux
 
     def _each_channel(self, function: Callable[[int], Array], out: Array) -> Array:
-        def fill(k: int) -> None:
-            out[k] = function(k)
-
-        list(in_threads(fill, range(len(self.exposures)), self.threads))
+        list(in_threads(lambda k: np.copyto(out[k], function(k)), range(len(out)), self.threads))
         return out
-
-    def _teaching_pixels(self) -> Pixels:
-        """A sample of the zone's pixels, with enough of those in which every channel is present."""
-        whole = self.layers.depth[self.pixels.ys, self.pixels.xs] == len(self.layers.rotation)
-        parts = [np.flatnonzero(part) for part in (whole, ~whole)]
-        return self.pixels.part(
-            np.sort(np.concatenate([p[:: 2 * len(p) // _TEACHING_PIXELS + 1] for p in parts]))
-        )
-
-    def _into_layers(self, curves: Array) -> Array:
-        """The layers of the zone's curves (channel, pixel, mode), in the same memory."""
-        count = len(self.layers.rotation)
-        for start in range(0, len(self.pixels), _MIXED_AT_ONCE) if len(curves) > 1 else ():
-            rows = slice(start, start + _MIXED_AT_ONCE)
-            curves[:count, rows] = self.layers.mixed(curves[:, rows], self.pixels.part(rows), axis=1)
-        return curves[:count]
 
     def _is_few(self, samples: int) -> bool:
         """Whether a pixel that keeps its mean has too few samples to show more than a shared level."""
         return self.data.keeps_mean and samples < FEW_MODES
 
-    def _noise(self, pixels: Pixels, positions: Array | None, groups: list[GroupNoise]) -> Noise:
-        """The groups as one noise model, each with its pixels' levels."""
-        shares = self.layers.shares(pixels) if len(groups) > 1 else np.ones((1, 1))
-        for group, layers in zip(groups, self.layers.groups, strict=True):
-            held = np.maximum(shares[layers].sum(axis=0), 1e-12)
-            group.precision = pixel_precision(group.residual, pixels, group.freedom, held)
-        return Noise(pixels, self.splines_at(positions), self.layers, groups)
 
-    @staticmethod
-    @abstractmethod
-    def _usual_widths(fwhm_px: float, frames: float) -> tuple[float, float, float]: ...
-
-    @abstractmethod
-    def _mirror_radius(self) -> float: ...
-
-    @abstractmethod
-    def _prepare(self) -> None: ...
-
-
-def keep_sources_visible(group: GroupNoise, pixels: Pixels, in_references: Array) -> None:
-    """Keep each pixel's level near what the references' curves (layer, pixel, mode) show there.
-
-    Among few exposures, a source would otherwise raise its own pixels' levels until it was lost.
-    """
-    expected = pixel_precision(in_references, pixels, in_references.shape[2])
-    least = expected * np.median(group.precision / expected) / _MOST_OWN_LEVEL
-    group.precision = np.maximum(group.precision, least)
-
-
-def _emptied(channel: Channel) -> Channel:
-    return replace(channel, frames=channel.frames[:0].copy(), variance=None)
-
-
-def lead_of(exposures: Sequence[Exposures]) -> Exposures:
-    """The channel onto whose grid the others were rescaled."""
-    return exposures[lead_among([each.channel.magnification for each in exposures])]
-
-
-def separations(data: Exposures) -> Array:
-    """Each pixel's distance (y, x) from the star's mean position."""
-    center_x, center_y = data.channel.centers.mean(axis=0)
-    height, width = data.usable.shape
-    return _distances(height, width, center_x, center_y)
-
-
-@lru_cache(1)
-def _distances(height: int, width: int, x: float, y: float) -> Array:
-    return np.sqrt((np.arange(width) - x) ** 2 + (np.arange(height)[:, None] - y) ** 2)
+def halo_px(fwhm_px: float) -> float:
+    """How far beyond a zone's pixels its filters reach."""
+    return max(_MATCHED_REACH_FWHM * fwhm_px, filter_reach_px(fwhm_px) + 0.5)
 
 
 def wander_px(data: Exposures, separation_px: float) -> float:
@@ -307,16 +377,3 @@ def wander_px(data: Exposures, separation_px: float) -> float:
     centers = data.channel.centers
     stretch = max(abs(factor - 1) for factor in data.channel.anamorphism)
     return float(np.hypot(*(centers - centers.mean(axis=0)).T).max()) + stretch * separation_px
-
-
-def trends(data: Exposures) -> Array:
-    """The auxiliary time series (frame, n); and the constant, unless the mean counts as data."""
-    series = data.channel.regressors - data.channel.regressors.mean(axis=0)
-    return np.column_stack([np.ones((len(series), int(not data.keeps_mean))), series])
-
-
-def orthonormal(columns: Array, tolerance: float = 1e-7) -> Array:
-    """An orthonormal basis of the columns' span, whatever their units."""
-    norms = np.linalg.norm(columns, axis=0)
-    basis, values, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
-    return basis[:, values > tolerance * values.max(initial=0)]

@@ -1,17 +1,17 @@
 """From a channel as it was read to one that the noise models can take."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._observation.channel import Channel
+from .._observation.channel import Channel, lead_among
 from . import outliers, reference_frames
 from .gaps import remove_mean, stand_in
-from .light import Light
-from .pixels import Pixels, take
+from .pixels import Pixels
 from .template import Template, with_template
 from .weights import frame_levels
 
@@ -20,6 +20,9 @@ _MOST_MISSING_SHARE = 0.3
 # A sample with this much more variance than its pixel and frame lead one to expect is as good as missing.
 _USELESS_VARIANCE_RATIO = 16.0
 _HALO_FWHM = (3.0, 15.0)  # where the seeing shows in the star's light
+
+# Takes a source out of light curves (frame, pixel), whose pixels lie between two distances from the star.
+Subtraction = Callable[[Array, Pixels, float, float], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Exposures:
         Where sources were taken out of the references.
     reference_modes : dict
         The references' strongest combinations in each zone, which no source of the target changes.
-    removed : tuple of Light
+    removed : tuple of Subtraction
         Sources that the frames still hold, and that `curves` leaves out.
     """
 
@@ -65,60 +68,76 @@ class Exposures:
     keeps_mean: bool
     reference_sources: list[str]
     reference_modes: dict[tuple[float, ...], Array] = field(default_factory=dict)
-    removed: tuple[Light, ...] = ()
+    removed: tuple[Subtraction, ...] = ()
 
     def curves(self, pixels: Pixels) -> Array:
         """Light curves (frame, pixel)."""
-        curves = take(self.channel.frames, pixels)
+        curves = pixels.pick(self.channel.frames)
         if self.removed and len(pixels):
-            x, y = self.channel.centers.mean(axis=0)
-            distance = np.hypot(pixels.xs - x, pixels.ys - y)
-            nearest, farthest = distance.min(), distance.max()
-            for light in self.removed:
-                if light.span_px[0] < farthest and light.span_px[1] > nearest:
-                    light.take_from(curves, pixels, self.channel)
-        return curves + take(self.mean[None], pixels) if self.keeps_mean else curves
+            distances = pixels.pick(self.separation)
+            span = distances.min(), distances.max()
+            for subtract in self.removed:
+                subtract(curves, pixels, *span)
+        return curves + pixels.pick(self.mean) if self.keeps_mean else curves
+
+    @property
+    def separation(self) -> Array:
+        """Each pixel's distance (y, x) from the star's mean position."""
+        return _distances(self.usable.shape, *self.channel.centers.mean(axis=0))
 
     @cached_property
-    def halo_light(self) -> Array:
+    def halo_flux(self) -> Array:
         """The sum (frame,) over the star's halo."""
-        x, y = self.channel.centers.mean(axis=0)
-        ys, xs = np.ogrid[: len(self.usable), : self.usable.shape[1]]
-        distance_fwhm = np.hypot(xs - x, ys - y) / self.channel.fwhm_px
+        distance_fwhm = self.separation / self.channel.fwhm_px
         halo = (distance_fwhm > _HALO_FWHM[0]) & (distance_fwhm < _HALO_FWHM[1])
         return self.curves(Pixels.of(self.usable & halo)).sum(axis=1)
+
+    def trends(self) -> Array:
+        """The auxiliary time series (frame, n); and the constant, unless the mean counts as data."""
+        series = self.channel.regressors - self.channel.regressors.mean(axis=0)
+        return np.column_stack([np.ones((len(series), int(not self.keeps_mean))), series])
+
+
+def lead_of(exposures: Sequence[Exposures]) -> Exposures:
+    """The channel onto whose grid the others were rescaled."""
+    return exposures[lead_among([each.channel.magnification for each in exposures])]
+
+
+@lru_cache(1)
+def _distances(shape: tuple[int, ...], x: float, y: float) -> Array:
+    return np.sqrt((np.arange(shape[1]) - x) ** 2 + (np.arange(shape[0])[:, None] - y) ** 2)
 
 
 def clean(channel: Channel, alone: bool = True, template: Template | None = None) -> Exposures:
     """Clean a channel, whose arrays change in place. It is `alone` unless there are other wavelengths."""
-    if channel.variance is not None:
-        channel.frames[_uselessly_noisy(channel.variance, np.isnan(channel.frames))] = np.nan
+    for each in (channel, channel.references):
+        if each is not None and each.variance is not None:
+            each.frames[_uselessly_noisy(each.variance, np.isnan(each.frames))] = np.nan
     shifts = _dithers(channel.centers)
     if shifts.any():
         channel = _aligned(channel, shifts)
-    count, fwhm, others = len(channel.frames), channel.fwhm_px, channel.references
-    if others is not None and others.variance is not None:
-        others.frames[_uselessly_noisy(others.variance, np.isnan(others.frames))] = np.nan
+    count = len(channel.frames)
+    fwhm = channel.fwhm_px
+    others = channel.references
     # Together the exposures show bad pixels better than a few frames could.
     stack = channel.frames if others is None else reference_frames.levelled(channel)
     missing, usable, unit, mean = _levelled(stack, fwhm, count)
     judged = outliers.surrounded(usable)
     if not alone:  # the core is so steep that a blend there would err by more than a bad pixel does
-        x, y = channel.centers.mean(axis=0)
-        judged &= np.hypot(*(np.indices(judged.shape) - np.array([y, x])[:, None, None])) > 2 * fwhm
+        judged &= _distances(judged.shape, *channel.centers.mean(axis=0)) > 2 * fwhm
     if len(stack) > 1:
         usable &= ~outliers.hot_or_dead(stack, judged, fwhm)
         missing |= outliers.spikes(stack, judged & usable, fwhm)
         mean += remove_mean(stack, missing)
     if not alone:
         # A pixel that is bad at every wavelength would move as a planet does.
-        stand_in(mean[None], np.zeros_like(missing[:1]), usable, fwhm)
+        stand_in(mean[None], False, usable, fwhm)
         usable &= ~outliers.fixed_spikes(mean, judged & usable, fwhm)
     covered = stand_in(stack, missing, usable, fwhm)
     frames, references, missing, sources = stack[:count], stack[count:], missing[:count], []
     keeps_mean = others is not None or not alone
     if keeps_mean:
-        stand_in(mean[None], np.zeros_like(missing[:1]), usable, fwhm)
+        stand_in(mean[None], False, usable, fwhm)
     if others is not None:
         target = mean + np.median(frames[:: count // 20 + 1], axis=0)
         references += mean
@@ -187,7 +206,7 @@ def _aligned(channel: Channel, shifts: Array) -> Channel:
     trial, fwhm = channel.frames.copy(), channel.fwhm_px
     _, usable, _, mean = _levelled(trial, fwhm, len(trial))
     judged = outliers.surrounded(usable)
-    stand_in(mean[None], np.zeros((1, *mean.shape), bool), usable, fwhm)
+    stand_in(mean[None], False, usable, fwhm)
     bad = ~usable | outliers.hot_or_dead(trial, judged, fwhm) | outliers.fixed_spikes(mean, judged, fwhm)
     channel.frames[:, bad] = np.nan
     return replace(

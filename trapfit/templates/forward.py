@@ -47,11 +47,8 @@ class Track:
     def of_fewest_nodes(cls, channel: Channel, separation_px: float) -> Self:
         """As few nodes as reproduce the frames, out to a separation."""
         if looks_alike(channel) and np.ptp(channel.centers, axis=0).max() < 1e-3:
-            steady, frames = (
-                cls.of_steady_star(channel, separation_px),
-                _exposure_angles(channel, separation_px),
-            )
-            if steady.angles_rad.size < frames.size:
+            steady = cls.of_steady_star(channel, separation_px)
+            if steady.angles_rad.size < _exposure_angles(channel, separation_px).size:
                 return steady
         return cls.of_frames(channel, separation_px)
 
@@ -75,28 +72,25 @@ class Track:
 
     def in_channel(self, channel: Channel) -> Self:
         """The same poses at another wavelength, on the same grid."""
-        if channel is self.channel:
-            return self
-        return type(self)(channel, self.angles_rad, self.centers, self.mixing)
+        return self if channel is self.channel else replace(self, channel=channel)
 
     def reversed(self) -> Self:
         """The same arc run backwards, which no real source does."""
-        return self._reversed
-
-    @cached_property
-    def _reversed(self) -> Self:
         return replace(self, angles_rad=self.angles_rad.max() + self.angles_rad.min() - self.angles_rad)
 
     @cached_property
-    def _stretch(self) -> Array:
-        return np.multiply(self.channel.anamorphism, self.channel.magnification, dtype=float)
+    def _poses(self) -> tuple[Array, Array]:
+        """For x and y, the matrix (node * sample, 2) and the shift that take the sky to the detector."""
+        cos, sin = np.cos(self.angles_rad.ravel()), np.sin(self.angles_rad.ravel())
+        stretch = np.multiply(self.channel.anamorphism, self.channel.magnification)
+        return np.array([(cos, sin), (-sin, cos)]).mT * stretch[:, None, None], self.centers.T[
+            ..., None, None
+        ]
 
-    def locate(self, positions: Array) -> tuple[Array, Array]:
-        """Detector x and y, each (node, sample, position), of sky offsets (position, 2)."""
-        shape = *self.angles_rad.shape, len(positions)
-        xs, ys, positions = np.empty(shape), np.empty(shape), np.array(positions, float, order="C")
-        kernels.locate(self.angles_rad, self.centers, self._stretch, positions, xs, ys)
-        return xs, ys
+    def locate(self, positions: Array) -> Array:
+        """Detector x and y (2, node, sample, position) of sky offsets (position, 2)."""
+        rotations, stars = self._poses
+        return (rotations @ positions.T).reshape(2, *self.angles_rad.shape, -1) + stars
 
     def transmission(self, xs: Array, ys: Array) -> Array:
         """What the coronagraph's map lets through at detector positions (node, sample, position)."""
@@ -104,9 +98,8 @@ class Track:
             return np.ones(xs.shape)
         # The mask moves with the star.
         moved_x, moved_y = (self.centers - self.channel.centers.mean(axis=0)).T[..., None, None]
-        found = ndimage.map_coordinates(
-            self.channel.transmission, [ys - moved_y, xs - moved_x], float, 1, "nearest"
-        )
+        places = [ys - moved_y, xs - moved_x]
+        found = ndimage.map_coordinates(self.channel.transmission, places, float, 1, "nearest")
         return np.maximum(found, 1e-3)
 
     def footprint(self, positions: Array, radius_px: float) -> Array:
@@ -122,11 +115,13 @@ class Track:
         They share a spline (1 or frame, n, n), or each has its own (position, 1, n, n).
         """
         located = self.locate(positions)
-        xs, ys = (np.ascontiguousarray(values.transpose(2, 0, 1)) for values in located)
+        xs, ys = np.ascontiguousarray(located.transpose(0, 3, 1, 2))
         if spline.shape[-3] == 1:
-            flat = (values.reshape(-1, values.shape[-1]) for values in (xs, ys))
             images = spline.reshape(-1, *spline.shape[-2:])
-            kernels.render(images, *flat, pixels.index, out.reshape(-1, len(pixels)))
+            flat = -1, xs.shape[-1]
+            kernels.render(
+                images, xs.reshape(flat), ys.reshape(flat), pixels.index, out.reshape(-1, len(pixels))
+            )
         else:
             for x, y, stamps in zip(xs, ys, out, strict=True):
                 kernels.render(spline, x, y, pixels.index, stamps)
@@ -170,10 +165,12 @@ def psf_at(channel: Channel, position: Array) -> Array:
 def add_planet(frames: Array, channel: Channel, position: Array, contrast: float) -> None:
     """Add a planet, with the whole PSF, to frames (frame, y, x) in place."""
     index = np.arange(frames[0].size, dtype=np.int32).reshape(frames.shape[1:])
-    add_light(frames.reshape(len(frames), -1), index, channel, position, contrast * psf_at(channel, position))
+    add_source(
+        frames.reshape(len(frames), -1), index, channel, position, contrast * psf_at(channel, position)
+    )
 
 
-def add_light(curves: Array, index: Array, channel: Channel, position: Array, images: Array) -> None:
+def add_source(curves: Array, index: Array, channel: Channel, position: Array, images: Array) -> None:
     """The same for curves (frame, pixel) with their `index` (y, x), and any images (1 or frame, n, n)."""
     separation = math.hypot(*position)
     track = Track.of_frames(channel, separation * channel.magnification)
@@ -212,6 +209,12 @@ def middle_of(squares: Array, half: int) -> Array:
     """The part of squares (..., n, n) within `half` pixels of the middle one, on each axis."""
     trim = max(squares.shape[-1] // 2 - half, 0)
     return squares[..., trim : squares.shape[-2] - trim, trim : squares.shape[-1] - trim]
+
+
+def padded(squares: Array, side: int) -> Array:
+    """Squares (k, n, n) with zeros around them, if they are smaller than `side`."""
+    margin = max(side - squares.shape[-1], 0) // 2
+    return np.pad(squares, [(0, 0), (margin, margin), (margin, margin)])
 
 
 def radii(size: int) -> Array:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from .._base.types import Array
 
@@ -21,13 +22,22 @@ def remove_mean(frames: Array, missing: Array) -> Array:
     return mean
 
 
+def with_nearest(images: Array, known: Array) -> Array:
+    """Images (..., y, x) with the nearest `known` pixel in the others, so that no filter meets a step."""
+    if known.all():
+        return images
+    ys, xs = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return images[..., ys, xs]
+
+
 def stand_in(
-    frames: Array, missing: Array, usable: Array, fwhm_px: float, across_frames: bool = True
+    frames: Array, missing: Array | bool, usable: Array, fwhm_px: float, across_frames: bool = True
 ) -> Array:
     """Fill missing samples and bad pixels from good neighbours, or else from the other frames if allowed.
 
     Returns the pixels that now hold data.
     """
+    missing = np.broadcast_to(missing, frames.shape)
     reach = _KRIGING_REACH_PX
     dy, dx = (offsets.ravel() for offsets in np.mgrid[-reach : reach + 1, -reach : reach + 1])
     height, width = usable.shape
@@ -38,7 +48,7 @@ def stand_in(
         return np.clip(ys, 0, height - 1), np.clip(xs, 0, width - 1), padded_usable[ys + reach, xs + reach]
 
     gaps = np.flatnonzero(missing & usable)
-    stranded = np.zeros_like(missing)
+    stranded = np.zeros(frames.shape, bool)
     for batch in np.array_split(gaps, len(gaps) // 100_000 + 1) if len(gaps) else ():
         ts, ys, xs = np.unravel_index(batch, frames.shape)
         near_y, near_x, good = around(ys, xs)
@@ -83,9 +93,9 @@ def _fill_from_other_frames(frames: Array, gaps: Array, usable: Array) -> None:
     curves, gaps = frames.reshape(len(frames), -1), gaps.reshape(len(frames), -1)
     gappy = gaps.any(axis=0)
     complete = usable.ravel() & ~gappy
-    teachers = curves[:, complete if complete.sum() > len(frames) else usable.ravel()]
-    teachers = teachers / np.maximum(np.linalg.norm(teachers, axis=0), 1e-12)
-    covariance = (teachers @ teachers.T).astype(float)
+    references = curves[:, complete if complete.sum() > len(frames) else usable.ravel()]
+    references = references / np.maximum(np.linalg.norm(references, axis=0), 1e-12)
+    covariance = (references @ references.T).astype(float)
     # The large constant frees each curve's mean, which the gaps have shifted.
     level = np.trace(covariance) / len(frames)
     precision = np.linalg.inv(covariance + 1e-2 * level * np.eye(len(frames)) + 100 * level)

@@ -6,15 +6,18 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from .._base.types import Array
 from .._observation.channel import Channel, lead_among
+from .gaps import with_nearest
 from .pixels import Pixels
 
 _GROUPS_FROM = (0, 1, 2, 4)  # more groups cost time, and gain no depth
-_SHOWN = 4  # layers of a group, which are enough to teach its covariance
+_SHOWN = 4  # layers of a group, which are enough to learn its covariance from
 _FEWEST_PIXELS = 40  # a channel with fewer in a zone is left out there
+_MIXED_AT_ONCE = 1024  # pixels, so that mixing needs no second copy of a zone
+_SAMPLED_PIXELS = 2000  # some hundred speckles, which show how the channels are related
 _ROUNDING = 1e-9  # of a channel's variance; single precision leaves nothing to learn below it
 
 
@@ -48,14 +51,22 @@ class Layers:
         for before, each in pairwise(present):
             each &= before
         count = max(sum(int(np.count_nonzero(each) >= _FEWEST_PIXELS) for each in present), 1)
-        return cls(
-            channels,
-            np.eye(len(order))[order[:count]],
-            np.eye(count),
-            present[:count].sum(axis=0, dtype=np.int16),
-        )
+        depth = present[:count].sum(axis=0, dtype=np.int16)
+        return cls(channels, np.eye(len(order))[order[:count]], np.eye(count), depth)
 
-    def taught(self, curves: Array, pixels: Pixels) -> Self:
+    def sample_of(self, pixels: Pixels) -> Pixels:
+        """Some pixels to learn from, with enough of those in which every channel is present."""
+        whole = pixels.pick(self.depth) == len(self.rotation)
+        parts = [np.flatnonzero(part) for part in (whole, ~whole)]
+        return pixels.part(np.sort(np.concatenate([p[:: 2 * len(p) // _SAMPLED_PIXELS + 1] for p in parts])))
+
+    def by_depth(self, pixels: Pixels) -> Pixels:
+        """With those together in which the same channels are present."""
+        if len(self.channels) == 1:
+            return pixels
+        return pixels.part(np.argsort(pixels.pick(self.depth), kind="stable"))
+
+    def learnt(self, curves: Array, pixels: Pixels) -> Self:
         """The layers that the channels' light curves (channel, pixel, mode) in some pixels call for."""
         if len(self.rotation) == 1:
             return self
@@ -94,13 +105,10 @@ class Layers:
         chosen = [self.shown(group) for group in self.groups]
         rows = np.concatenate(chosen)
         out = np.empty((len(pixels), len(rows), curves.shape[2]), curves.dtype)
-        depth = self.depth[pixels.ys, pixels.xs]
+        depth = pixels.pick(self.depth)
         # Beyond the zone, where only its filters reach, a pixel has the channels of the nearest one in it.
         if not depth.all():
-            ys, xs = ndimage.distance_transform_edt(
-                self.depth == 0, return_distances=False, return_indices=True
-            )
-            depth = self.depth[ys, xs][pixels.ys, pixels.xs]
+            depth = pixels.pick(with_nearest(self.depth, self.depth > 0))
         for count in np.unique(depth):
             mixing = (self.rotation[rows, :count] @ self.innovation[:count]).astype(curves.dtype)
             for part in np.array_split(np.flatnonzero(depth == count), len(depth) // 4000 + 1):
@@ -110,6 +118,14 @@ class Layers:
     def mixed(self, values: Array, pixels: Pixels, axis: int = -1) -> Array:
         """The layers (layer, n, pixel) of values (channel, n, pixel). With `axis` 1, pixels come before n."""
         return self._through(self.rotation, self.innovation, values, pixels, axis)
+
+    def mixed_in_place(self, curves: Array, pixels: Pixels) -> Array:
+        """The layers of light curves (channel, pixel, mode), in the same memory."""
+        count = len(self.rotation)
+        for start in range(0, len(pixels), _MIXED_AT_ONCE) if len(curves) > 1 else ():
+            rows = slice(start, start + _MIXED_AT_ONCE)
+            curves[:count, rows] = self.mixed(curves[:, rows], pixels.part(rows), axis=1)
+        return curves[:count]
 
     def unmixed(self, scores: Array, pixels: Pixels) -> Array:
         """The adjoint of `mixed`."""
@@ -127,7 +143,7 @@ class Layers:
         return np.stack([by_depth[:, group].mT @ by_depth[:, group] for group in self.groups], axis=1)
 
     def _present(self, pixels: Pixels) -> Array:
-        return np.arange(len(self.rotation))[:, None] < self.depth[pixels.ys, pixels.xs]
+        return np.arange(len(self.rotation))[:, None] < pixels.pick(self.depth)
 
     def _through(self, second: Array, first: Array, values: Array, pixels: Pixels, axis: int) -> Array:
         if len(self.channels) == 1:

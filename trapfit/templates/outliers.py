@@ -4,13 +4,14 @@ Sharpness is judged against the pixel grid rather than the given PSF, which may 
 """
 
 import math
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from .._base.types import Array
-from .compilation import kernel, kernel_part
 
 # Gaussian noise passes this in one sample of 4e11.
 _SPIKE_SIGMA = 7.0
@@ -31,45 +32,46 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     # Between the two images of a source in two rolls a pixel may not swing at all, but it still has noise.
     dead = np.ones(judged.shape, bool)
     for motion in (frames, (after - before for before, after in pairwise(frames[:64]))):
-        swing = np.zeros(judged.shape, np.float32)
-        for frame in motion:
-            swing += np.abs(frame)
+        swing = reduce(np.add, map(np.abs, motion), np.zeros(judged.shape, np.float32))
         dead &= swing < _DEAD_RATIO * np.sort(_neighbours(swing, 0.0))[..., 3]
     for y, x in zip(*np.nonzero(dead & judged), strict=True):
         # The dark rings of a very bright source are quiet too, but they are no single pixels.
         dead[y, x] = swing[y, x] < 0.5 * np.quantile(swing[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4], 0.2)
-    roughness = _roughness(frames, judged)[0]
-    hot = judged & (
-        roughness > _HOT_RATIO * np.sort(_neighbours(np.where(judged, roughness, np.inf), np.inf))[..., 4]
-    )
+    roughness = _roughness(frames)
+    usual = np.sort(_neighbours(np.where(judged, roughness, np.inf), np.inf))[..., 4]
+    hot = judged & (roughness > _HOT_RATIO * usual)
     for y, x in zip(*np.nonzero(hot), strict=True):
         left, bottom = max(x - 2, 0), max(y - 2, 0)
         around = frames[:, bottom : y + 3, left : x + 3]
         step = frames[:, y, x] - np.median(around, axis=(1, 2))
-        hot[y, x] = _is_sharp(np.tensordot(step, around, 1), y - bottom, x - left, _sharpness(fwhm_px))
+        hot[y, x] = _are_sharp(np.tensordot(step, around, 1)[None], [(0, y - bottom, x - left)], fwhm_px)[0]
     return dead | hot
 
 
-def spikes(frames: Array, judged: Array, fwhm_px: float) -> Array:
-    """Samples (frame, y, x) that stand far above or below their neighbours."""
-    by_pixel, by_frame = _roughness(frames, judged)
-    found = np.zeros(frames.shape, bool)
-    _mark_spikes(frames, judged, by_pixel, np.maximum(by_frame, 1), _sharpness(fwhm_px), found)
+def spikes(frames: Array, judged: Array, fwhm_px: float, usual: Array | None = None) -> Array:
+    """Samples (frame, y, x) that stand far above or below their neighbours.
+
+    A pixel's `usual` step (y, x) is by default its mean over the frames, and more in a rough frame.
+    """
+    by_pixel = _roughness(frames) if usual is None else usual
+    limits = np.where(judged, _SPIKE_SIGMA * math.sqrt(math.pi / 2) * by_pixel, np.inf)
+    weights = np.zeros_like(by_pixel)
+    if usual is None:
+        np.divide(1 / max(int(judged.sum()), 1), by_pixel, out=weights, where=judged & (by_pixel > 0))
+    found = np.empty(frames.shape, bool)
+    for steps, high in zip(map(_steps, frames), found, strict=True):
+        high[:] = steps > limits * max(float(np.vdot(steps, weights)), 1)
+    suspects = np.flatnonzero(found)
+    for start in range(0, len(suspects), 100_000):
+        batch = np.unravel_index(suspects[start : start + 100_000], frames.shape)
+        found[batch] = _are_sharp(frames, np.transpose(batch), fwhm_px)
     return found
 
 
 def fixed_spikes(image: Array, judged: Array, fwhm_px: float) -> Array:
     """The same in one image (y, x), such as the mean of frames whose speckles have moved about."""
-    steps = _roughness(image[None], judged)[0]
-    usual = np.median(sliding_window_view(np.pad(steps, 3, mode="reflect"), (7, 7)), axis=(2, 3))
-    found = np.zeros((1, *image.shape), bool)
-    _mark_spikes(image[None], judged, usual, np.ones(1, np.float32), _sharpness(fwhm_px), found)
-    return found[0]
-
-
-def _sharpness(fwhm_px: float) -> float:
-    """Less for undersampled data, allowing for a true PSF that is a third narrower than the given one."""
-    return min(_SHARPNESS, 0.5 ** (8 / (fwhm_px / 1.5) ** 2))
+    usual = np.median(sliding_window_view(np.pad(_steps(image), 3, mode="reflect"), (7, 7)), axis=(2, 3))
+    return spikes(image[None], judged, fwhm_px, usual)[0]
 
 
 def _neighbours(image: Array, outside: float) -> Array:
@@ -78,84 +80,30 @@ def _neighbours(image: Array, outside: float) -> Array:
     return np.delete(windows.reshape(*image.shape, 9), 4, axis=-1)
 
 
-def _roughness(frames: Array, judged: Array) -> tuple[Array, Array]:
-    by_pixel, by_frame = np.zeros(frames.shape[1:], np.float32), np.zeros(len(frames), np.float32)
-    _measure_roughness(frames, judged, by_pixel, by_frame)
-    return by_pixel, by_frame
+def _steps(frame: Array) -> Array:
+    """How far each pixel (y, x) is from the mean of its four neighbours; zero along the edges."""
+    steps = np.zeros_like(frame)
+    neighbours = frame[1:-1, :-2] + frame[1:-1, 2:] + frame[:-2, 1:-1] + frame[2:, 1:-1]
+    np.abs(frame[1:-1, 1:-1] - neighbours / 4, out=steps[1:-1, 1:-1])
+    return steps
 
 
-@kernel
-def _measure_roughness(frames: Array, judged: Array, by_pixel: Array, by_frame: Array) -> None:
-    """Mean absolute step from a sample to its four neighbours: by pixel, and by frame relative to that."""
-    count, height, width = frames.shape
-    weight = np.zeros((height, width), np.float32)
-    steps = np.empty(width - 2, np.float32)
-    for relative in (False, True):
-        for t in range(count):
-            for y in range(1, height - 1):
-                row, left, right = frames[t, y, 1:], frames[t, y], frames[t, y, 2:]
-                below, above = frames[t, y - 1, 1:], frames[t, y + 1, 1:]
-                for x in range(width - 2):
-                    steps[x] = abs(row[x] - np.float32(0.25) * (left[x] + right[x] + below[x] + above[x]))
-                if relative:
-                    weights, total = weight[y, 1:], np.float32(0)
-                    for x in range(width - 2):
-                        total += steps[x] * weights[x]
-                    by_frame[t] += total
-                else:
-                    sums = by_pixel[y, 1:]
-                    for x in range(width - 2):
-                        sums[x] += steps[x] / np.float32(count)
-        pixels = 0
-        for y in range(height):
-            for x in range(width):
-                pixels += judged[y, x]
-        for y in range(height):
-            for x in range(width):
-                if judged[y, x] and by_pixel[y, x] > 0:
-                    weight[y, x] = 1 / (by_pixel[y, x] * pixels)
+def _roughness(frames: Array) -> Array:
+    return reduce(np.add, map(_steps, frames)) / len(frames)
 
 
-@kernel_part
-def _median(values: Array, count: int) -> float:
-    """Of the first values, which are sorted in place."""
-    for i in range(1, count):
-        while i > 0 and values[i] < values[i - 1]:
-            values[i], values[i - 1] = values[i - 1], values[i]
-            i -= 1
-    return (values[(count - 1) // 2] + values[count // 2]) / 2
-
-
-@kernel
-def _is_sharp(image: Array, y: int, x: int, sharpness: float) -> bool:
-    """Whether a pixel's neighbours lack its excess over the ring around them, and few nearby rival it."""
-    near, ring, inner, outer = np.empty(8), np.empty(16), 0, 0
-    for j in range(max(y - 2, 0), min(y + 3, image.shape[0])):
-        for i in range(max(x - 2, 0), min(x + 3, image.shape[1])):
-            if max(abs(j - y), abs(i - x)) == 2:
-                ring[outer], outer = image[j, i], outer + 1
-            elif j != y or i != x:
-                near[inner], inner = image[j, i], inner + 1
-    level = _median(ring, outer)
-    excess, rivals = image[y, x] - level, 0
-    # The crest of a bright source's Airy ring is narrow too, but it has company.
-    for k in range(inner + outer):
-        rivals += abs((near[k] if k < inner else ring[k - inner]) - level) > abs(excess) / 2
-    return rivals <= 4 and (_median(near, inner) - level) / excess < sharpness
-
-
-@kernel
-def _mark_spikes(
-    frames: Array, judged: Array, by_pixel: Array, by_frame: Array, sharpness: float, found: Array
-) -> None:
-    count, height, width = frames.shape
-    for t in range(count):
-        sigmas = np.float32(_SPIKE_SIGMA * math.sqrt(math.pi / 2) * by_frame[t])
-        frame = frames[t]
-        for y in range(1, height - 1):
-            row, left, right = frame[y, 1:], frame[y], frame[y, 2:]
-            below, above, noise = frame[y - 1, 1:], frame[y + 1, 1:], by_pixel[y, 1:]
-            for x in range(width - 2):
-                step = row[x] - np.float32(0.25) * (left[x] + right[x] + below[x] + above[x])
-                if abs(step) > sigmas * noise[x] and judged[y, x + 1]:
-                    found[t, y, x + 1] = _is_sharp(frame, y, x + 1, sharpness)
+def _are_sharp(frames: Array, samples: ArrayLike, fwhm_px: float) -> Array:
+    """Whether the neighbours of samples (n, 3) lack their excess over the ring around, and few rival it."""
+    dy, dx = np.indices((5, 5)).reshape(2, -1) - 2
+    reach = np.maximum(abs(dy), abs(dx))
+    ts, ys, xs = np.transpose(samples)[..., None]
+    rows = np.clip(ys + dy, 0, frames.shape[1] - 1)
+    columns = np.clip(xs + dx, 0, frames.shape[2] - 1)
+    around = np.where((rows == ys + dy) & (columns == xs + dx), frames[ts, rows, columns], np.nan)
+    around -= np.nanmedian(around[:, reach == 2], axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The crest of a bright source's Airy ring is narrow too, but it has company.
+        rivals = (abs(around[:, reach > 0]) > abs(around[:, reach == 0]) / 2).sum(axis=1)
+        share = np.nanmedian(around[:, reach == 1], axis=1) / around[:, 12]
+    # Less for undersampled data, allowing for a true PSF that is a third narrower than the given one.
+    return (rivals <= 4) & (share < min(_SHARPNESS, 0.5 ** (8 / (fwhm_px / 1.5) ** 2)))

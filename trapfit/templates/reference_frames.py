@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .._base.lapack import product
+from .._base.matrices import product
 from .._base.types import Array, Position
 from .._observation.bright_spot import distances
 from .._observation.channel import Channel
@@ -55,9 +55,8 @@ def align(references: Array, target: Array, channel: Channel, usable: Array) -> 
     weight = 1 / _by_ring(np.abs(target)[None], radius, usable)[halo]
     images = [ndimage.gaussian_filter(target, blur, order=order) for order in ((0, 1), (1, 0), (0, 0))]
     tests = np.zeros((4, *target.shape), np.float32)
-    tests[:, halo] = (
-        design := np.array([*(image[halo] for image in images), np.ones(halo.sum())]) * weight
-    ) * weight
+    design = np.array([*(image[halo] for image in images), np.ones(halo.sum())]) * weight
+    tests[:, halo] = design * weight
     tests = ndimage.gaussian_filter(tests, (0, blur, blur))
     fitted = np.linalg.lstsq(design @ design.T, np.tensordot(tests, references, ((1, 2), (1, 2))))[0]
     shifts = -(fitted[:2] / np.maximum(fitted[2], 1e-6)).T

@@ -11,6 +11,7 @@ from .._base.types import Array
 from .._observation.channel import Channel, lead_among
 from .exposures import Exposures
 from .forward import radii
+from .gaps import with_nearest
 
 _SINC_LOBES = 5  # on each side; they keep a PSF of 2.5 px to a part in a thousand
 _SPECKLES_FWHM = (2.0, 15.0)  # outside the coronagraph, and inside what adaptive optics corrects
@@ -31,32 +32,26 @@ def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array,
     fwhm, looks = data[lead].channel.fwhm_px, [_looks(each) for each in data]
     half = math.ceil(min(_SPECKLES_FWHM[1] * fwhm, max(data[lead].mean.shape)))
     grid, radius = (np.arange(-half, half + 1.0),) * 2, radii(2 * half + 1)
-    stated, variance = (
-        np.array([each.channel.centers.mean(axis=0, keepdims=True) for each in data]),
-        np.zeros(3),
-    )
+    stated = np.array([each.channel.centers.mean(axis=0, keepdims=True) for each in data])
+    variance = np.zeros(3)
     for _ in range(_ROUNDS):
         centers, zooms = stated + found[:, None, 1:], magnifications * np.exp(found[:, 0] - found[lead, 0])
-        images = np.stack(
-            [_resampled(*each, grid) for each in zip(looks, centers, zooms, strict=True)], axis=1
-        )
+        images = np.array([_resampled(*each, grid) for each in zip(looks, centers, zooms, strict=True)])
         seen = np.array([_seen(d.covered, c, z, grid) for d, c, z in zip(data, centers, zooms, strict=True)])
         window = ndimage.binary_erosion(seen.mean(axis=0) > 0.9, iterations=round(fwhm))
         window &= (radius > _SPECKLES_FWHM[0] * fwhm) & (radius < half)
         if np.count_nonzero(window) < 20 * fwhm**2:
             break
-        steps, weights = map(
-            np.array, zip(*(_misalignment(each, window, fwhm) for each in images), strict=True)
-        )
+        fits = [_misalignment(look, window, fwhm) for look in images.swapaxes(0, 1)]
+        steps, weights = map(np.array, zip(*fits, strict=True))
         weights = np.minimum(weights, np.median(weights)) + 1e-9
         step = np.average(steps, 0, weights)
         variance = np.average(np.square(steps - step).mean(axis=1), 0, weights) / max(len(steps) - 1, 1)
         found += step * np.column_stack([np.ones(len(data)), -1 / zooms, -1 / zooms])
         found -= found.mean(axis=0)
     # Speckles also change their shape with wavelength. What that could account for is left as it was stated.
-    found *= np.maximum(
-        1 - (2 * variance + np.square(_LEAST_SIGMA)) / (np.square(found).mean(axis=0) + 1e-30), 0
-    )
+    doubt = 2 * variance + np.square(_LEAST_SIGMA)
+    found *= np.maximum(1 - doubt / (np.square(found).mean(axis=0) + 1e-30), 0)
     return magnifications * np.exp(found[:, 0] - found[lead, 0]), found[:, 1:]
 
 
@@ -64,22 +59,20 @@ def _looks(data: Exposures) -> Array:
     count = len(data.channel.frames)
     waves = np.cos(np.pi * np.outer(np.arange(1, min(count, _LOOKS)), np.arange(count) + 0.5) / count)
     changes = np.tensordot(waves.astype(np.float32), data.channel.frames, 1)
-    return _filled(np.concatenate([data.mean[None], changes]), data.covered)
+    return with_nearest(np.concatenate([data.mean[None], changes]), data.covered)
 
 
 def _misalignment(images: Array, window: Array, fwhm_px: float) -> tuple[Array, float]:
     """The zoom and the shifts in x and y (channel, 3) that images (channel, y, x) hold; and their weight."""
-    images = np.subtract(
-        *(ndimage.gaussian_filter(images, share * fwhm_px, axes=(1, 2)) for share in (0.25, 1))
-    )
+    fine, coarse = (ndimage.gaussian_filter(images, share * fwhm_px, axes=(1, 2)) for share in (0.25, 1))
+    images = fine - coarse
     images /= np.maximum(np.median(np.abs(images[:, window]), axis=1), 1e-30)[:, None, None]
     # Where the channels disagree there is noise or a companion, and those places count for little.
     level = np.sqrt(ndimage.gaussian_filter(images.var(axis=0), fwhm_px)[window]) + 1e-9
     level *= np.maximum(level / np.median(level), 1) ** 0.5
     y, x = np.array(np.nonzero(window)) - len(window) // 2
-    along_y, along_x, values = (
-        each[:, window] / level for each in (*np.gradient(images, axis=(1, 2)), images)
-    )
+    along_y, along_x = (each[:, window] / level for each in np.gradient(images, axis=(1, 2)))
+    values = images[:, window] / level
     norms = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
     values, steps = values / norms, []
     likeness = (values @ values.T).astype(float) * (1 - np.eye(len(values)))
@@ -102,10 +95,8 @@ def common_grid(data: Sequence[Exposures], magnifications: Array, radius_px: flo
     sizes = np.array([each.usable.shape[::-1] for each in data])
     low = np.maximum((-centers * magnifications[:, None]).min(axis=0), -radius_px)
     high = np.minimum(((sizes - 1 - centers) * magnifications[:, None]).max(axis=0), radius_px)
-    x, y = (
-        np.arange(math.floor(first), math.ceil(last) + 1.0) for first, last in zip(low, high, strict=True)
-    )
-    return x, y
+    first, end = np.floor(low), np.ceil(high) + 1
+    return np.arange(first[0], end[0]), np.arange(first[1], end[1])
 
 
 def shared_by(data: Sequence[Exposures], magnifications: Array) -> Channel:
@@ -133,7 +124,7 @@ def rescaled(
     middle = centers.mean(axis=0, keepdims=True)
 
     def frames_of(frames: Array, stars: Array) -> Array:
-        return _resampled(_filled(frames * gain, data.covered), stars, magnification, grid)
+        return _resampled(with_nearest(frames * gain, data.covered), stars, magnification, grid)
 
     def psfs_of(images: Array) -> Array:
         images, offsets = np.pad(images, [(0, 0), (1, 1), (1, 1)]), np.arange(like.psf.shape[-1])
@@ -177,14 +168,6 @@ def rescaled(
     )
 
 
-def _filled(frames: Array, covered: Array) -> Array:
-    """With the nearest data in the pixels that have none, so that no filter meets a step."""
-    if covered.all():
-        return frames
-    ys, xs = ndimage.distance_transform_edt(~covered, return_distances=False, return_indices=True)
-    return frames[:, ys, xs]
-
-
 def _resampled(frames: Array, stars: Array, magnification: float, grid: tuple[Array, Array]) -> Array:
     """Frames (n, y, x) with stars (1 or n, 2), magnified about those. Beyond the frames their edges go on."""
     across, down = (
@@ -201,9 +184,8 @@ def _sinc_weights(places: Array, size: int, band: float) -> Array:
     lag = band * (pixels - places[..., None])
     taps = np.sinc(lag) * np.cos(np.pi / 2 * np.clip(lag / _SINC_LOBES, -1, 1)) ** 2
     cells = size * np.arange(places.size).reshape(*places.shape, 1) + np.clip(pixels, 0, size - 1)
-    weights = np.bincount(
-        cells.ravel(), (taps / taps.sum(axis=-1, keepdims=True)).ravel(), places.size * size
-    )
+    taps /= taps.sum(axis=-1, keepdims=True)
+    weights = np.bincount(cells.ravel(), taps.ravel(), places.size * size)
     return weights.reshape(*places.shape, size)
 
 

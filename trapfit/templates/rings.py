@@ -28,9 +28,8 @@ def correlate_ring(
     """
     channel, points = tracks[0].channel, positions @ (1, 1j)
     separations, step = np.abs(points), _STEP_FWHM * channel.fwhm_px / channel.magnification
-    radii = np.arange(
-        separations.min() - _EDGE_STEPS * step, separations.max() + (_EDGE_STEPS + 1) * step, step
-    )
+    edge = _EDGE_STEPS * step
+    radii = np.arange(separations.min() - edge, separations.max() + edge + step, step)
     count = fft.next_fast_len(math.ceil(2 * np.pi * radii[-1] / step), real=True)
     grid = np.outer(radii, np.exp(2j * np.pi * np.arange(count) / count)).reshape(-1, 1).view(float)
     grid = grid * channel.anamorphism * channel.magnification

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError
 from .._base.types import Array
 from .._observation.channel import Channel
+from .forward import padded
 
 
 class Template:
@@ -73,7 +74,7 @@ def with_template(channel: Channel, template: Template | None) -> Channel:
                 "cannot follow. Give one PSF."
             )
         grid = grid[0], np.concatenate([image for image, _ in nodes])
-    errors = _padded(channel.psf_errors, psf.shape[-1])
+    errors = padded(channel.psf_errors, psf.shape[-1])
     amplitudes = channel.amplitudes * brightness
     return replace(channel, psf=psf, psf_grid=grid, psf_errors=errors, amplitudes=amplitudes)
 
@@ -91,7 +92,7 @@ def _images(template: Template, channel: Channel, psf: Array) -> Array:
     elif images.sum(axis=(1, 2)).min() < 0 or images.sum() <= 0:
         fault = "have negative flux, or none. Return a flux that is never negative, and sometimes positive"
     else:
-        return _padded(images, psf.shape[-1])
+        return padded(images, psf.shape[-1])
     raise InputError(f"The images of the template {template.name} {fault}.")
 
 
@@ -102,8 +103,3 @@ def _factored(images: Array) -> tuple[Array, Array]:
     if np.allclose(images, brightness[:, None, None] * mean, rtol=0, atol=1e-6 * mean.max()):
         return mean[None], brightness
     return images, np.ones(len(images))
-
-
-def _padded(squares: Array, side: int) -> Array:
-    margin = max(side - squares.shape[-1], 0) // 2
-    return np.pad(squares, [(0, 0), (margin, margin), (margin, margin)])

@@ -25,49 +25,31 @@ def _convolve(
     weights, start = flipped.reshape(-1), np.int64(0)
     while start < len(ys):
         run = 1
-        while (
-            run < LANES
-            and start + run < len(ys)
-            and ys[start + run] == ys[start]
-            and xs[start + run] == xs[start] + run
-        ):
+        while run < min(LANES, len(ys) - start):
+            if ys[start + run] != ys[start] or xs[start + run] != xs[start] + run:
+                break
             run += 1
+        at = start * times
+        left = xs[start] - half
         for j in range(max(0, half - ys[start]), min(size, len(index) + half - ys[start])):
-            row, left, (first, last) = (
-                index[ys[start] + j - half],
-                xs[start] - half,
-                (extents[j, 0], extents[j, 1]),
-            )
+            row = index[ys[start] + j - half]
+            first, last = extents[j, 0], extents[j, 1]
             low, high = left + first, left + last + run - 2
             if 0 <= low <= high < len(row) and row[low] >= 0 and row[high] - row[low] == high - low:
                 # Neighbours in a row are neighbours in memory, so a whole run of pixels is one flat loop.
                 origin = (row[low] - first) * times
                 while first + TAPS <= last:
-                    add_taps(
-                        source,
-                        origin + first * times,
-                        times,
-                        weights,
-                        j * size + first,
-                        total,
-                        start * times,
-                        run * times,
-                    )
+                    tap = j * size + first
+                    add_taps(source, origin + first * times, times, weights, tap, total, at, run * times)
                     first += TAPS
                 for i in range(first, last):
-                    add_tap(source, origin + i * times, flipped[j, i], total, start * times, run * times)
+                    add_tap(source, origin + i * times, flipped[j, i], total, at, run * times)
                 continue
             for pixel in range(run):
                 for i in range(max(first, -left - pixel), min(last, len(row) - left - pixel)):
-                    if row[left + pixel + i] >= 0:
-                        add_tap(
-                            source,
-                            row[left + pixel + i] * times,
-                            flipped[j, i],
-                            total,
-                            (start + pixel) * times,
-                            times,
-                        )
+                    neighbour = row[left + pixel + i]
+                    if neighbour >= 0:
+                        add_tap(source, neighbour * times, flipped[j, i], total, at + pixel * times, times)
         start += run
 
 

@@ -8,28 +8,13 @@ the fitted pixels, or to -1.
 import math
 
 import numpy as np
-from numba import float32, float64, int32, int64
 
 from ..._base.types import Array
-from ..compilation import brief_kernel, kernel_part, late_kernel
+from ..compilation import kernel, kernel_part
 from .taps import LANES, TAPS, add_taps, spline_weights
 
-_PSFS, _INDEX, _SINGLES, _DOUBLES = float32[:, :, ::1], int32[:, ::1], float32[:, ::1], float64[:, ::1]
 
-
-@brief_kernel
-def locate(angles: Array, centers: Array, stretch: Array, positions: Array, xs: Array, ys: Array) -> None:
-    """Detector ``xs, ys`` (node, sample, position) of sky offsets (position, 2), at angles in radians."""
-    for node in range(angles.shape[0]):
-        for sample in range(angles.shape[1]):
-            cos, sin = math.cos(angles[node, sample]), math.sin(angles[node, sample])
-            for i in range(len(positions)):
-                x, y = positions[i, 0], positions[i, 1]
-                xs[node, sample, i] = centers[node, 0] + stretch[0] * (x * cos + y * sin)
-                ys[node, sample, i] = centers[node, 1] + stretch[1] * (y * cos - x * sin)
-
-
-@late_kernel(_PSFS, _DOUBLES, _DOUBLES, _INDEX, _SINGLES)
+@kernel
 def render(psf: Array, xs: Array, ys: Array, index: Array, out: Array) -> None:
     """Add a unit source to ``out`` (node, pixel). Each ``psf`` (psf, n, n) serves an equal run of nodes."""
     size = psf.shape[1]
@@ -94,16 +79,8 @@ def _match(psf: Array, windows: Array, matched: Array) -> None:
                 first, last = min(first, i), i + 1
         for row in range(rows):
             for i in range(first, last, TAPS):
-                add_taps(
-                    source,
-                    (row + j) * stride + i * lanes,
-                    lanes,
-                    taps,
-                    i,
-                    out,
-                    row * columns * lanes,
-                    columns * lanes,
-                )
+                start = (row + j) * stride + i * lanes
+                add_taps(source, start, lanes, taps, i, out, row * columns * lanes, columns * lanes)
 
 
 @kernel_part
@@ -144,7 +121,7 @@ def _extent(coordinates: Array, starts: Array) -> int:
     return span
 
 
-@late_kernel(_PSFS, _DOUBLES, _DOUBLES, _DOUBLES, int64, _INDEX, _SINGLES, _DOUBLES)
+@kernel
 def correlate(
     psf: Array, xs: Array, ys: Array, gains: Array, samples: int, index: Array, scores: Array, out: Array
 ) -> None:
@@ -169,13 +146,5 @@ def correlate(
         matched = np.zeros((rows, columns, lanes), scores.dtype)
         _match(psf[min(start // samples, len(psf) - 1)], windows, matched)
         for lane in range(lanes):
-            _interpolate(
-                matched,
-                lane,
-                xs[start + lane],
-                ys[start + lane],
-                gains[start + lane],
-                lefts[lane],
-                bottoms[lane],
-                out,
-            )
+            pose = start + lane
+            _interpolate(matched, lane, xs[pose], ys[pose], gains[pose], lefts[lane], bottoms[lane], out)

@@ -3,17 +3,14 @@
 import math
 
 import numpy as np
-from numba import float64
 
 from ..._base.types import Array
-from ..compilation import kernel_part, late_kernel
+from ..compilation import kernel, kernel_part
 
 NODES = 10  # on each axis; they interpolate the log likelihood to 0.2% of its peak
 # The table reaches a little past the bounds, since the calibration moves positions slightly.
 BOUND_SHARE = 0.92
 _WARP_SHARE = 0.35  # of the table, over which the calibration of positions fades, so that no edge moves
-
-_VECTOR, _MATRIX, _STACK = float64[::1], float64[:, ::1], float64[:, :, ::1]
 
 
 @kernel_part
@@ -44,7 +41,7 @@ def _bilinear(left: Array, gram: Array, row: int, column: int, right: Array) -> 
     return total
 
 
-@late_kernel(_STACK, _MATRIX, float64, _MATRIX, _STACK, _STACK, _MATRIX, _MATRIX, _VECTOR, _VECTOR)
+@kernel
 def warped_ln_ratio(
     rows: Array,
     centers: Array,
