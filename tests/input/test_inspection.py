@@ -1,32 +1,40 @@
+import warnings
+
 import numpy as np
 import pytest
 
 from trapfit import Observation, TrapfitWarning, simulate
-from trapfit._observation.inspection import cheap_warnings, describe
+from trapfit._observation.inspection import describe
+
+
+def doubts(make, *arguments, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        make(*arguments, **options)
+    return [str(warning.message) for warning in caught]
 
 
 @pytest.mark.parametrize("center", [None, (51, 50), (52, 52), (40, 60), (20, 25)])
 def test_beta_pic_is_found_from_a_wrong_center(beta_pic_arrays, center):
-    (warning,) = cheap_warnings(Observation(**beta_pic_arrays, center=center))
+    (warning,) = doubts(Observation, **beta_pic_arrays, center=center)
     assert warning.endswith("--center 51 51.")
 
 
 def test_beta_pic_is_found_on_a_whole_detector(beta_pic_arrays):
     frames = np.random.default_rng(0).normal(size=(4, 900, 900)).astype(np.float32)
     frames[:, 600:701, 200:301] = beta_pic_arrays["cube"][::20]
-    (warning,) = cheap_warnings(Observation(frames, angles=[0, 20, 40, 60], psf=beta_pic_arrays["psf"]))
+    (warning,) = doubts(Observation, frames, angles=[0, 20, 40, 60], psf=beta_pic_arrays["psf"])
     assert warning.endswith("--center 251 651.")
 
 
 def test_beta_pic_is_quiet_at_its_center(beta_pic_arrays):
-    assert cheap_warnings(Observation(**beta_pic_arrays, center=(51, 51))) == []
+    assert doubts(Observation, **beta_pic_arrays, center=(51, 51)) == []
 
 
 @pytest.mark.parametrize("seed", range(100, 106))
 def test_simulations_are_quiet_until_the_center_is_wrong(seed):
     sim = simulate(n_frames=7, size=70 + seed % 2, seed=seed, drift_px=seed % 3, planets=[(12, 5, 1e-3)])
-    assert cheap_warnings(sim.observation()) == []
-    (warning,) = cheap_warnings(sim.observation(centers=sim.centers + np.array([5, -3])))
+    assert doubts(sim.observation) == []
+    (warning,) = doubts(sim.observation, centers=sim.centers + np.array([5, -3]))
     assert "does not seem to be at" in warning
 
 
@@ -35,7 +43,7 @@ def test_a_companion_that_outshines_the_halo_is_not_taken_for_the_star(angles):
     sim = simulate(
         angles_deg=angles, size=61, fwhm_px=5, speckle_strength=0.2, planets=[(9, 7, 0.07)], seed=9
     )
-    assert cheap_warnings(sim.observation()) == []
+    assert doubts(sim.observation) == []
 
 
 @pytest.mark.parametrize(
@@ -55,17 +63,17 @@ def test_a_companion_that_outshines_the_halo_is_not_taken_for_the_star(angles):
     ],
 )
 def test_each_warning_fires_alone(small, change, expected):
-    found = cheap_warnings(Observation(**small | change))
+    found = doubts(Observation, **small | change)
     assert [expected in warning for warning in found] == ([] if expected is None else [True])
 
 
 def test_suspect_psfs(small, spectral, gaussian):
     with pytest.warns(TrapfitWarning, match="saturated"):
         Observation(**small | {"psf": np.minimum(gaussian((21, 21), 10, 10), 0.4)})
-    assert "Airy ring" in cheap_warnings(Observation(**small | {"psf": gaussian((9, 9), 4, 4)}))[0]
+    assert "Airy ring" in doubts(Observation, **small | {"psf": gaussian((9, 9), 4, 4)})[0]
     backwards = {"cube": [small["cube"]] * 4, "wavelengths": [4, 3, 2, 1]}
     backwards["psf"] = [gaussian((21, 21), 10, 10, fwhm) for fwhm in (2.5, 3, 3.5, 4)]
-    assert "one order" in cheap_warnings(Observation(**spectral | backwards))[0]
+    assert "one order" in doubts(Observation, **spectral | backwards)[0]
 
 
 def test_the_description_says_what_was_understood(spectral):

@@ -10,8 +10,7 @@ from scipy import ndimage
 from trapfit import InputError, Observation, simulate
 from trapfit._formats.images import in_memory as ArrayImages
 from trapfit._formats.remarks import Remarks
-from trapfit._observation.oversampling import on_detector_grid
-from trapfit._observation.saturation import saturation
+from trapfit._observation.psf import _on_detector_grid as on_detector_grid
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
@@ -43,7 +42,7 @@ def test_each_way_to_state_the_oversampling(tmp_path, small, gaussian, warned, c
     fits.writeto(tmp_path / "psf.fits", fine, fits.Header(list(cards.items())))
     obs, said = warned("", Observation.from_files, **small | {"psf": tmp_path / "psf.fits"} | options)
     assert obs.fwhm_px == pytest.approx(4.05, abs=0.05) and said == []
-    assert obs._stars.stacks[0].sum() == pytest.approx(fine.sum(), rel=0.01)
+    assert obs._psfs.stacks[0].sum() == pytest.approx(fine.sum(), rel=0.01)
 
 
 def test_an_stpsf_file_is_binned_once_whichever_part_is_read(tmp_path, small, gaussian):
@@ -55,7 +54,7 @@ def test_an_stpsf_file_is_binned_once_whichever_part_is_read(tmp_path, small, ga
     fits.HDUList(parts).writeto(path)
     for pick, flux in (("", 2), ("[0]", 1), ("[DET_SAMP]", 1), ("[OVERDIST]", 2)):
         obs = Observation.from_files(**small | {"psf": f"{path}{pick}"})
-        assert obs._stars.stacks[0].max() == pytest.approx(flux * coarse.max(), rel=0.01)
+        assert obs._psfs.stacks[0].max() == pytest.approx(flux * coarse.max(), rel=0.01)
     assert Observation.from_files(**small | {"psf": path}, psf_oversampling=4).fwhm_px < 4.1
 
 
@@ -86,8 +85,8 @@ def test_a_stand_in_has_unit_peak_and_the_width_asked_for(small, name, make):
 
 def test_one_width_is_scaled_with_the_wavelength(spectral):
     obs = Observation(**spectral | {"psf": "airy"}, fwhm_px=2, channels=[1, 2])
-    assert list(obs._stars.widths) == [2.5, 3] and any("shortest wavelength" in note for note in obs._notes)
-    assert list(Observation(**spectral | {"psf": "airy"}, fwhm_px=[3, 2, 4])._stars.widths) == [3, 2, 4]
+    assert list(obs._psfs.widths) == [2.5, 3] and any("shortest wavelength" in note for note in obs._notes)
+    assert list(Observation(**spectral | {"psf": "airy"}, fwhm_px=[3, 2, 4])._psfs.widths) == [3, 2, 4]
 
 
 @pytest.mark.parametrize(
@@ -101,62 +100,6 @@ def test_one_width_is_scaled_with_the_wavelength(spectral):
 def test_a_stand_in_that_cannot_be_drawn(small, options, message):
     with pytest.raises(InputError, match=message):
         Observation(**small | {"psf": "airy"} | options)
-
-
-STARS = {
-    "fwhm": st.floats(2.5, 9),
-    "dx": st.floats(-0.5, 0.5),
-    "dy": st.floats(-0.5, 0.5),
-    "seed": st.integers(0, 99),
-}
-
-
-@settings(max_examples=300, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(
-    **STARS, level=st.floats(0.03, 0.55), noise=st.floats(0, 0.02), core=st.sampled_from(["flat", 0, np.nan])
-)
-def test_a_saturated_star_is_named(airy, fwhm, dx, dy, seed, level, noise, core):
-    star = airy(51, fwhm, dx, dy)
-    star = np.where(star > level, level if core == "flat" else core, star)
-    star += np.random.default_rng(seed).normal(0, noise * level, star.shape)
-    assert "saturated" in saturation(ArrayImages(star + 0.1))
-
-
-def test_a_plateau_of_six_pixels_is_saturation(airy):
-    star = np.minimum(airy(51, 2.5, 0.4438, 0.015), 0.4438)
-    star += np.random.default_rng(16).normal(0, 0.0066, star.shape)
-    assert "flat top" in saturation(ArrayImages(star))
-
-
-@settings(max_examples=300, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(**STARS, noise=st.floats(0, 0.03), across=st.floats(2.5, 10), smear=st.floats(0, 0.3))
-def test_a_whole_star_is_not(airy, fwhm, dx, dy, seed, noise, across, smear):
-    star = ndimage.gaussian_filter(airy(round(across * fwhm), fwhm, dx, dy), (smear * fwhm, 0))
-    star += np.random.default_rng(seed).normal(0, noise * star.max(), star.shape)
-    assert saturation(ArrayImages(star)) is None
-
-
-def test_real_psfs_are_whole_until_they_are_clipped(data_folder):
-    paths = [*data_folder.glob("*/*psf.fits"), *data_folder.glob("*/*unsat.fits")]
-    assert len(paths) == 5
-    for psf in (fits.getdata(path).astype(float) for path in paths):
-        assert saturation(ArrayImages(psf)) is None
-        for level in (0.5, 0.1):
-            assert saturation(ArrayImages(np.minimum(psf, level * psf.max(axis=(-2, -1), keepdims=True))))
-
-
-def test_one_bad_pixel_is_not_saturation(beta_pic_arrays):
-    for value in (0, np.nan, 0.5):
-        for place in np.ndindex(5, 5):
-            psf = beta_pic_arrays["psf"].astype(float)
-            psf[17:, 17:][place] = value
-            assert saturation(ArrayImages(psf)) is None
-
-
-def test_the_saturated_image_of_a_stack_is_named(small, airy, warned):
-    star = airy(21, 4)
-    (said,) = warned("saturated", **small | {"psf": [star, np.minimum(star, 0.4), star]})[1]
-    assert "in image 1:" in said
 
 
 def widths_are_judged(warned, fwhm, **arguments):

@@ -35,7 +35,7 @@ def dropped(warned):
         count = np.shape(cube)[-3]
         arguments = {"cube": cube, "angles": np.linspace(0, 60, count)} | STAND_IN | options
         obs, said = warned("nothing new", **arguments)
-        gone = sorted({*range(count)} - {*obs._frames, *options.get("drop_frames", ())})
+        gone = sorted({*range(count)} - {*obs._pixels.frames, *options.get("drop_frames", ())})
         assert len(said) == bool(gone)
         return gone
 
@@ -120,7 +120,7 @@ def test_few_rows_of_a_long_cube_on_disk_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(images, "SMALL_BYTES", 1000)
     monkeypatch.setattr(images.Images, "read", counted)
     obs = Observation.from_files(tmp_path / "cube.fits", angles=np.linspace(0, 60, 2002), **STAND_IN)
-    assert obs._frames.tolist() == [*range(2000)]
+    assert obs._pixels.frames.tolist() == [*range(2000)]
     assert 0 < sum(rows) < 6 * 2002
 
 

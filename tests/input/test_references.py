@@ -87,7 +87,7 @@ def test_every_form_of_file_gives_the_same_frames(small, others, tmp_path, monke
     assert found.names[4] == "frame 0 of last.fits"
     monkeypatch.setattr(images, "SMALL_BYTES", 100)
     obs = Observation.from_files(**small, references=tmp_path / "all.fits")
-    assert isinstance(obs._library.pixels.cube.images.origins[0], str)  # a file, and no array
+    assert isinstance(obs._library.data.images.origins[0], str)  # a file, and no array
     np.testing.assert_array_equal(references_of(pickle.loads(pickle.dumps(obs))).frames, others)
 
 
@@ -123,7 +123,7 @@ def test_spectral_references_keep_their_channels(spectral, others, tmp_path):
         np.testing.assert_array_equal(references_of(obs, 1).frames, library[2])
     single = Observation(**spectral | {"cube": spectral["cube"][:, 0], "angles": 5}, references=library[:, 0])
     assert (single.n_channels, single.n_frames, single.n_references) == (3, 1, 1)
-    with pytest.raises(InputError, match="the cube has 3 channels"):
+    with pytest.raises(InputError, match="the cube has 3 channel"):
         Observation(**spectral, references=others)
 
 

@@ -6,7 +6,7 @@ from astropy.io import fits
 from scipy.ndimage import gaussian_filter
 
 from trapfit import InputError, Observation
-from trapfit._observation.lost_psfs import shows_star
+from trapfit._observation.stamps import find_star
 
 pytestmark = pytest.mark.filterwarnings("ignore::trapfit.TrapfitWarning")
 
@@ -76,8 +76,10 @@ def test_a_psf_that_is_lost_in_every_channel_is_refused(spectral):
 def test_no_star_is_taken_for_noise(size, fwhm, airy):
     image = airy(size, fwhm, 0.3, -0.2) + np.random.default_rng(size).normal(5, 0.01, (size, size))
     image[1, 1] -= 3
-    assert shows_star(image)
+    assert find_star(image)
 
 
 def test_real_ifs_psfs_show_their_star(data_folder):
-    assert all(map(shows_star, fits.getdata(data_folder / "side_files" / "sphere_v471tau_psf.fits")))
+    assert all(
+        map(find_star, fits.getdata(data_folder / "side_files" / "sphere_v471tau_psf.fits").astype(float))
+    )

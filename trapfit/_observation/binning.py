@@ -1,12 +1,19 @@
 """Averages of consecutive frames."""
 
+from typing import Any
+
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.types import Array
+from .._formats.values import number
 
 
-def bin_starts(angles_deg: Array, centers: Array, size: int) -> Array:
+def bin_starts(angles_deg: Array, centers: Array, size: Any) -> Array:
     """The first frame of each bin. No bin spans a jump of the angle or of the star, such as a roll."""
+    size = number(size, "--bin-frames", positive=True)
+    if size != int(size):
+        raise InputError(f"--bin-frames is {size:g}. Give a whole number.")
     if size == 1 or len(angles_deg) == 1:
         return np.arange(len(angles_deg))
     steps = np.abs(np.diff(angles_deg))

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from .._base.types import Array, Position
 
@@ -16,7 +17,8 @@ def distances(shape: tuple[int, ...], center: Position) -> Array:
 
 def neighbourhood(image: Array) -> Array:
     """The 3 x 3 pixels around each pixel, as shape (9, y, x)."""
-    padded, (height, width) = np.pad(image, 1, mode="edge"), image.shape
+    height, width = image.shape
+    padded = np.pad(image, 1, mode="edge")
     return np.array([padded[j : j + height, i : i + width] for j in range(3) for i in range(3)])
 
 
@@ -30,20 +32,18 @@ def filled(image: Array, fallback: float) -> Array:
     return image
 
 
-def brightest(image: Array) -> tuple[int, int]:
-    """The (x, y) of the highest peak that is wider than a hot pixel."""
-    y, x = np.unravel_index(np.argmax(np.sort(neighbourhood(image), axis=0)[:-1].sum(axis=0)), image.shape)
-    top, left = max(int(y) - 1, 0), max(int(x) - 1, 0)
-    around = image[top : y + 2, left : x + 2]
-    j, i = np.unravel_index(np.argmax(around), around.shape)
-    return int(left + i), int(top + j)
+def scatter(values: Array) -> float:
+    """The standard deviation of values around zero, if a minority of them are wild."""
+    return float(1.48 * np.nanmedian(np.abs(values)))
 
 
-def rough_fwhm(image: Array, x: int, y: int) -> float:
-    """From the length of the runs above half the peak, along its row and its column."""
-    rays = (image[y, x:], image[y, x::-1], image[y:, x], image[y::-1, x])
-    steps = [np.argmin(np.append(ray > image[y, x] / 2, False)) for ray in rays]
-    return max(float(np.sum(steps)) / 2 - 1, 1.0)
+def ring_medians(image: Array, radius: Array, width: float) -> Array:
+    """The image's round part: the medians of the known pixels in rings of that `width`, interpolated."""
+    known = np.isfinite(image)
+    # About a centred star, whole circles of pixels lie on the edges of rings. Rounding must not part them.
+    ring = (radius / width + 0.499).astype(int)
+    present = np.unique(ring[known])
+    return np.interp(radius / width, present, ndimage.median(image[known], ring[known], present))
 
 
 def fit_gaussian(image: Array, start: Position, fwhm: float) -> tuple[Position, float] | None:
@@ -53,18 +53,22 @@ def fit_gaussian(image: Array, start: Position, fwhm: float) -> tuple[Position, 
     wherever it lies on the pixel grid.
     """
     reach = max(1.5 * fwhm, 3.0)
-    y, x = np.nonzero(distances(image.shape, start) < reach + 2)
+    y, x = np.nonzero((distances(image.shape, start) < reach + 2) & np.isfinite(image))
     data = image[y, x] / np.max(image[y, x])
-    height, x0, y0, sigma = 1.0, start[0], start[1], fwhm / FWHM_PER_SIGMA
+    x0, y0 = start
+    sigma = fwhm / FWHM_PER_SIGMA
     for _ in range(100):
-        dx, dy = (x - x0) / sigma, (y - y0) / sigma
+        dx = (x - x0) / sigma
+        dy = (y - y0) / sigma
         square = dx**2 + dy**2
         weight = np.clip(2 * (1 - square * (sigma / reach) ** 2), 0, 1)
         shape = np.exp(-square / 2)
-        slopes = shape * np.array([np.ones_like(dx), dx, dy, square]) * weight
-        step = np.clip(np.linalg.lstsq(slopes.T, (data / height - shape) * weight)[0], -0.3, 0.3)
-        height, x0, y0 = height * (1 + step[0]), x0 + sigma * step[1], y0 + sigma * step[2]
-        sigma *= 1 + step[3]
+        slopes = shape * weight * np.array([np.ones_like(dx), dx, dy, square])
+        height, *changes = np.linalg.lstsq(slopes.T, data * weight)[0]
+        step = np.clip(np.divide(changes, max(height, 1e-3)), -0.3, 0.3)
+        x0 += sigma * step[0]
+        y0 += sigma * step[1]
+        sigma *= 1 + step[2]
         if np.abs(step).max() < 1e-6:
             break
     if np.abs(step).max() > 1e-2 or math.dist((x0, y0), start) > reach or sigma > 2 * reach:
@@ -80,3 +84,10 @@ def fourier_shift(images: Array, dx: float, dy: float) -> Array:
     phase = np.fft.fftfreq(height)[:, None] * dy + np.fft.rfftfreq(width) * dx
     moved = np.fft.irfft2(np.fft.rfft2(padded) * np.exp(-2j * np.pi * phase), (height, width))
     return moved[..., margin:-margin, margin:-margin]
+
+
+def middle(values: Array) -> Array:
+    """The median along the first axis of the known values. Where there are none it is NaN, in silence."""
+    count = np.isfinite(values).sum(axis=0)
+    ordered = np.sort(values, axis=0)  # NaN sorts last
+    return np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)

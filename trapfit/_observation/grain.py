@@ -1,13 +1,12 @@
 """The size of the speckles. They pass the same pupil as a planet, so their spectrum ends where its does."""
 
 import numpy as np
+from scipy import ndimage
 
 from .._base.types import Array
-from .bright_spot import distances, filled
+from .bright_spot import distances, filled, ring_medians
+from .samples import Pixels
 
-# Places whose rms, over a few pixels, passes this many typical speckles fade out: a companion, a hot pixel.
-# Clipping them would make sharp edges, which look like fine speckles.
-BRIGHTEST, SURROUNDINGS_PX = 4.0, 3.0
 # Times the frequency cubed, speckles' power peaks below the cut-off, whatever the halo adds at low ones.
 # It has fallen to this share of that peak at EDGE_CYCLES a FWHM, in simulations and on NACO and JWST.
 EDGE_SHARE, EDGE_CYCLES = 0.3, 0.9
@@ -20,11 +19,14 @@ LASTING_SHARE = 0.35
 FINEST_CYCLES = 0.47
 
 
-def grain_px(stamps: Array) -> float | None:
-    """The FWHM that the speckles imply, or None if they are too faint to tell.
-
-    `stamps` are (frame, n, n), with the star on the middle pixel and NaN where there is no data.
-    """
+def grain_px(cube: Pixels, library: Pixels | None, radius: int = 32) -> float | None:
+    """The FWHM that the middle channel's speckles imply, or None if they are too faint to tell."""
+    k = len(cube.channels) // 2
+    stamps = cube.around(k, np.unique(np.linspace(0, len(cube.frames) - 1, 3).astype(int)), radius)[0]
+    if len(stamps) == 1:  # speckles are what lasts, so a second frame is needed
+        if library is None:
+            return None
+        stamps = np.vstack([stamps, library.around(k, np.array([0]), radius)[0]])
     size = stamps.shape[-1]
     waves = np.fft.fft2([_evened(stamp) for stamp in stamps])
     rings = np.round(np.fft.ifftshift(distances(stamps.shape, (size // 2, size // 2)))).astype(int).ravel()
@@ -48,29 +50,21 @@ def grain_px(stamps: Array) -> float | None:
     if beyond == last or beyond > 1.25 * last + 1:  # the spectrum fades into the noise, with no edge
         return None
     edge = np.interp(level, excess[[beyond, beyond - 1]], cycles[[beyond, beyond - 1]])
-    return float(EDGE_CYCLES / edge)
+    grain = float(EDGE_CYCLES / edge)
+    # Speckles are brightest near the star, but too few fit there if they are wide.
+    return grain_px(cube, library, 64) if 5 * grain > radius == 32 else grain
 
 
 def _evened(stamp: Array) -> Array:
     """Without the halo, with speckles equally strong at every radius, and fading to the middle and rim."""
     half = len(stamp) // 2
-    radius, steps = distances(stamp.shape, (half, half)), np.arange(half + 1)
-    known = np.isfinite(stamp) & (radius <= half)
-    if known.sum() < 900:  # too few speckles to average over
+    radius = distances(stamp.shape, (half, half))
+    stamp = np.where(radius <= half, stamp, np.nan)
+    if np.isfinite(stamp).sum() < 900:  # too few speckles to average over
         return np.zeros(stamp.shape)
-    order = np.argsort(radius[known])
-    radii = radius[known][order]
-
-    def profile(image: Array, reach: float) -> Array:
-        values = image[known][order]
-        spans = zip(steps, *np.searchsorted(radii, [steps - reach, steps + reach]), strict=True)
-        points = [(step, np.median(values[low:high])) for step, low, high in spans if high > low]
-        return np.interp(radius, *np.transpose(points))
-
-    speckles = stamp - profile(stamp, 0.5)
-    strength = profile(np.abs(speckles), 3)
+    speckles = stamp - ring_medians(stamp, radius, 1.0)
+    strength = ring_medians(np.abs(speckles), radius, 4.0)
     even = filled(speckles / np.where(strength > 0, strength, np.inf), 0.0)
-    blur = np.exp(-0.5 * (np.subtract.outer(*[np.arange(len(stamp))] * 2) / SURROUNDINGS_PX) ** 2)
-    blur /= blur[half].sum()
-    even /= np.hypot(1, blur @ even**2 @ blur / BRIGHTEST**2)
+    # A companion or a hot pixel fades out. Clipping it would make sharp edges, like fine speckles.
+    even /= np.hypot(1, ndimage.gaussian_filter(even**2, 3, mode="constant") / 4**2)
     return even * np.sin(np.pi * np.minimum(radius / half, 1)) ** 2

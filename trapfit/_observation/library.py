@@ -1,179 +1,139 @@
 """Frames of other stars: checked against the target's, and cut onto its grid when they are needed."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.types import Array
-from .._formats import values
 from .._formats.images import as_images
 from .._formats.remarks import Remarks
-from .._formats.size_limits import require_image_size, require_memory
-from .._formats.values import listed, shape_text
+from .._formats.size_limits import require_memory
+from .._formats.values import listed, shape_text, star_positions
 from .channel import References
-from .samples import Layer, Pixels, arranged_planes
+from .samples import Pixels, arranged
 
 FLAG = "--references"
-# A row through the star tells frames apart, and costs little to read. It reaches so far, within the frames.
-STRIP_REACH_PX = (2, 32)
-# Frames are moved in batches of this many pixels, so that a large library is never held twice.
-BATCH_PIXELS = 2**22
 
 
-class Library:
-    """The reference frames in use, for a `target` whose stars lie at `target_centers` (channel, frame, 2).
-
-    `channels` and `target_frames` are the target's own indices of what is in use.
-    """
-
-    def __init__(
-        self,
-        frames: Any,
-        centers: Any,
-        variance: Any,
-        target: Pixels,
-        channels: Array,
-        target_frames: Array,
-        target_centers: Array,
-        remarks: Remarks,
-    ) -> None:
-        layer = _layer(frames, len(target.cube.planes))
-        gain, noise = (target.gain, target.read_noise) if variance is None and target.gain else (None, None)
-        self.pixels = Pixels(layer, variance, None, gain, noise, None, variance_flag="--reference-variance")
-        self.pixels.unit, self.pixels.variance_unit = target.unit, target.variance_unit
-        self.channels = channels
-        self.size = layer.images.shape[-2:]
-        self.names = layer.images.names
-        if len(self.names) != layer.planes.shape[1]:
-            self.names = tuple(f"reference {k}" for k in range(layer.planes.shape[1]))
-        self.frames = self._filled(remarks)
-        self.centers = self._centers(centers, target, target_centers, remarks)
-        self._drop_copies(target, target_frames, target_centers, remarks)
-
-    def __len__(self) -> int:
-        return len(self.frames)
-
-    def cut(self, k: int, ys: slice, xs: slice, star: Array, picked: slice = slice(None)) -> References:
-        """The `k`-th channel in use, on the target's pixels `ys`, `xs`, for a star at its (x, y) `star`."""
-        frames = self.frames[picked]
-        centers = self.centers[k, frames]
-        corners = np.round(centers - star).astype(int) + np.array([xs.start, ys.start])
-        size = (xs.stop - xs.start, ys.stop - ys.start)
-        data, variance = _windows(self.pixels, self.channels[k], frames, corners, size)
-        names = tuple(self.names[frame] for frame in frames)
-        return References(frames=data, centers=centers - corners, variance=variance, names=names)
-
-    def digest(self) -> str:
-        return repr((self.pixels.digest(), self.frames.tobytes(), self.centers[:, self.frames].tobytes()))
-
-    def _named(self, frames: Any) -> str:
-        return listed((self.names[frame] for frame in frames), 4)
-
-    def _filled(self, remarks: Remarks) -> Array:
-        frames = np.arange(len(self.names))
-        empty = np.any(
-            [self.pixels.empty_frames(k, frames, self.size[0] // 2) for k in self.channels], axis=0
-        )
-        if empty.all():
-            raise InputError(
-                f"{FLAG} holds no frame with data in every channel: the pixels are NaN or zero, or have no "
-                "positive variance. Check the files."
-            )
-        if empty.any():
-            remarks.warn(f"Dropped references that hold no usable pixel: {self._named(frames[empty])}.")
-        return frames[~empty]
-
-    def _centers(self, given: Any, target: Pixels, target_centers: Array, remarks: Remarks) -> Array:
-        """Shape (channel in use, frame, 2)."""
-        (height, width), shape = self.size, self.pixels.cube.planes.shape
-        if given is None:
-            if self.size != (own := target.cube.images.shape[-2:]):
-                raise InputError(
-                    f"The frames of {FLAG} are {shape_text(self.size)} and the cube's {shape_text(own)}, so "
-                    "it is unclear where their stars are. Give --reference-centers X Y, or a file of them."
-                )
-            usual = np.median(target_centers, axis=1, keepdims=True)
-            x, y = np.median(usual, axis=(0, 1))
-            remarks.note(f"The reference stars are taken to be at the target's centre, ({x:g}, {y:g}).")
-            return np.broadcast_to(usual, (len(usual), shape[1], 2))
-        centers = values.star_positions(given, shape[0], shape[1], "--reference-centers", FLAG)[self.channels]
-        inside = np.all((centers >= -0.5) & (centers <= (width - 0.5, height - 0.5)), axis=(0, 2))
-        if (lost := self.frames[~inside[self.frames]]).size:
-            raise InputError(
-                f"The star of {self._named(lost)} has no centre within its frame of {width} x {height} px. "
-                "Give --reference-centers as zero-based (x, y) pixels of the references."
-            )
-        return centers
-
-    def _drop_copies(self, target: Pixels, frames: Array, centers: Array, remarks: Remarks) -> None:
-        """A frame of the target would take the planet away, and a repeat would look free of noise."""
-        k = len(self.channels) // 2
-        stacks = ((target, frames, centers[k]), (self.pixels, self.frames, self.centers[k, self.frames]))
-        whole = (2 * self.size[1], 2 * self.size[0])
-        margins = (min(xy[:, 0].min(), p.cube.images.shape[-1] - 1 - xy[:, 0].max()) for p, _, xy in stacks)
-        strip_px = (2 * int(np.clip(min(margins), *STRIP_REACH_PX)) + 1, 1)
-
-        def around(stack: int, picked: slice, size: tuple[int, int]) -> Array:
-            pixels, indices, stars = stacks[stack]
-            corners = np.round(stars[picked]).astype(int) - np.array(size) // 2
-            return _windows(pixels, self.channels[k], indices[picked], corners, size, raw=True)[0]
-
-        first: dict[bytes, tuple[int, int]] = {}
-        copies: tuple[list[int], list[int]] = ([], [])
-        for stack in (0, 1):
-            for j, strip in enumerate(around(stack, slice(None), strip_px)):
-                origin, i = first.setdefault(strip.tobytes(), (stack, j))
-                if stack and (origin, i) != (stack, j):
-                    change = around(origin, slice(i, i + 1), whole) - around(stack, slice(j, j + 1), whole)
-                    if not np.any(np.abs(change) > 0):
-                        copies[origin].append(self.frames[j])
-        if copies[0]:
-            raise InputError(
-                f"{FLAG} holds frames of the target itself ({self._named(copies[0])}), which would take its "
-                "planets away. Give only frames of other stars."
-            )
-        if copies[1]:
-            remarks.warn(f"Dropped references that repeat earlier ones: {self._named(copies[1])}.")
-            self.frames = np.setdiff1d(self.frames, copies[1])
-
-
-def _layer(frames: Any, n_channels: int) -> Layer:
+def open_library(frames: Any, centers: Any, variance: Any, target: Pixels, remarks: Remarks) -> Pixels:
+    """The reference frames that can be used, in the target's channels and units."""
     images = as_images(frames, FLAG)
     intro = f"{FLAG} has shape {shape_text(images.shape)}"
     if len(images.shape) > 4 or min(images.shape) < 2:
         raise InputError(f"{intro}. Give an image of another star, or frames with the axes of the cube.")
-    require_image_size(images.n_planes, images.shape[-2:], FLAG)
-    planes = arranged_planes(images, n_channels)
-    if len(planes) != n_channels:
-        axes = "(wavelength, frame, y, x)" if n_channels > 1 else "(frame, y, x)"
+    layer = arranged(images, target.shape[0], FLAG)
+    if len(layer.planes) != target.shape[0]:
+        raise InputError(f"{intro}, but the cube has {target.shape[0]} channel(s). Give it the cube's axes.")
+    if variance is None and target.gain:
+        library = Pixels(layer, FLAG, {"--gain": target.gain}, target.read_noise)
+    else:
+        library = Pixels(layer, FLAG, {"--reference-variance": variance}, None)
+    library.channels = target.channels
+    library.unit = target.unit
+    library.variance_unit = target.variance_unit
+
+    empty = np.any([library.empty_frames(channel) for channel in library.channels], axis=0)
+    if empty.all():
         raise InputError(
-            f"{intro}, but the cube has {n_channels} channel{'s' * (n_channels > 1)}. "
-            f"Give references with the same channels, and axes {axes}."
+            f"{FLAG} holds no frame with data and a positive variance in every channel. Check it."
         )
-    return Layer(images, planes, FLAG)
+    if empty.any():
+        remarks.warn(f"Dropped references that hold no usable pixel: {listed(_names(library, empty), 4)}.")
+    library.frames = library.frames[~empty]
+    library.centers = _centers(library, centers, target, remarks)
+    repeats = _repeats(library, target)
+    if repeats.any():
+        remarks.warn(f"Dropped references that repeat earlier ones: {listed(_names(library, repeats), 4)}.")
+    library.frames = library.frames[~repeats]
+    library.centers = library.centers[:, ~repeats]
+    return library
 
 
-def _windows(
-    pixels: Pixels, channel: int, frames: Array, corners: Array, size: tuple[int, int], *, raw: bool = False
-) -> tuple[Array, Array | None]:
-    """From each frame, `size` (x, y) pixels that start at its own corner, with NaN beyond its edge."""
-    shape = (len(frames), size[1], size[0])
-    require_memory(
-        4 * math.prod(shape), f"A region of {shape_text(shape)} reference pixels", "Lower --outer."
+def cut_references(library: Pixels, k: int, box: Array, star: Array) -> References:
+    """The `k`-th channel in use, for a `box` of a target whose star is at `star`."""
+    centers = library.centers[k]
+    moves = np.round(centers - star).astype(int)
+    width, height = box[1] - box[0]
+    shape = (len(centers), height, width)
+    require_memory(4 * math.prod(shape), f"A region of {shape_text(shape)} of {FLAG}", "Lower --outer.")
+    frames = np.empty(shape, np.float32)
+    variance = np.empty_like(frames) if library.weights_flag else None
+    for move, rows in _batches(moves):
+        frames[rows], part = library.read(library.channels[k], library.frames[rows], box + move)
+        if variance is not None:
+            variance[rows] = part
+    names = _names(library, slice(None))
+    return References(frames=frames, centers=centers - moves - box[0], variance=variance, names=names)
+
+
+def _batches(places: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows that share a place, a few at a time, so that a large library is never held twice."""
+    for place in np.unique(places, axis=0):
+        rows = np.flatnonzero(np.all(places == place, axis=1))
+        for batch in np.array_split(rows, 1 + len(rows) // 64):
+            yield place, batch
+
+
+def _names(library: Pixels, picked: Any) -> tuple[str, ...]:
+    names = library.data.images.names
+    return tuple(
+        names[k] if len(names) == library.shape[1] else f"reference {k}" for k in library.frames[picked]
     )
-    layers = [np.full(shape, np.nan, np.float32) for _ in range(1 + bool(pixels.weights_flag and not raw))]
-    places, owners = np.unique(corners, axis=0, return_inverse=True)
-    for number, corner in enumerate(places):
-        low, high = np.maximum(corner, 0), np.minimum(corner + size, pixels.cube.images.shape[:-3:-1])
-        if np.any(high <= low):
-            continue
-        (xs, ys), (to_xs, to_ys) = (map(slice, low - origin, high - origin) for origin in (0, corner))
-        rows = np.flatnonzero(owners == number)
-        for batch in np.array_split(rows, min(len(rows), 1 + len(rows) * size[0] * size[1] // BATCH_PIXELS)):
-            place = (channel, frames[batch], ys, xs)
-            found = (pixels.cube.read(*place),) if raw else pixels.read(*place)
-            for layer, part in zip(layers, found, strict=False):
-                layer[batch, to_ys, to_xs] = part
-    return layers[0], layers[1] if len(layers) > 1 else None
+
+
+def _centers(library: Pixels, given: Any, target: Pixels, remarks: Remarks) -> Array:
+    n_channels, n_frames, height, width = library.shape
+    if given is None:
+        if (height, width) != target.shape[2:]:
+            raise InputError(
+                f"The frames of {FLAG} are {height} x {width} and the cube's {shape_text(target.shape[2:])}, "
+                "so it is unclear where their stars are. Give --reference-centers X Y, or a file of them."
+            )
+        usual = np.median(target.centers, axis=1, keepdims=True)
+        x, y = np.median(usual, axis=(0, 1))
+        remarks.note(f"The reference stars are taken to be at the target's centre, ({x:g}, {y:g}).")
+        return np.repeat(usual, len(library.frames), axis=1)
+    centers = star_positions(given, n_channels, n_frames, "--reference-centers", FLAG)
+    centers = centers[np.ix_(library.channels, library.frames)]
+    inside = np.all((centers >= -0.5) & (centers <= (width - 0.5, height - 0.5)), axis=(0, 2))
+    if not inside.all():
+        raise InputError(
+            f"The star of {listed(_names(library, ~inside), 4)} has no centre within its frame of {width} x "
+            f"{height} px. Give --reference-centers as zero-based (x, y) pixels of the references."
+        )
+    return centers
+
+
+def _repeats(library: Pixels, target: Pixels) -> Array:
+    """Which references repeat earlier ones, and so would look free of noise. None may be the target's."""
+    k = len(library.channels) // 2
+
+    # A short row through the star tells frames apart, and costs little to read.
+    margin = min(p.margins[:, k, :, 0].min() for p in (library, target))
+    strip = (int(np.clip(margin, 2, 32)), 0)
+    whole = library.shape[:1:-1]
+
+    def around(pixels: Pixels, rows: Array, reach: Any) -> Array:
+        star = np.round(pixels.centers[k, rows[0]]).astype(int)
+        box = np.array([star - reach, star + reach + 1])
+        return pixels.data.read(pixels.channels[k], pixels.frames[rows], box)
+
+    first: dict[bytes, tuple[Pixels, int]] = {}
+    repeats = np.zeros(len(library.frames), bool)
+    for pixels in (target, library):
+        for _, rows in _batches(np.round(pixels.centers[k])):
+            for row, values in zip(rows, around(pixels, rows, strip), strict=True):
+                owner, origin = first.setdefault(values.tobytes(), (pixels, row))
+                if pixels is target or (owner, origin) == (library, row):
+                    continue
+                change = around(owner, np.array([origin]), whole) - around(library, np.array([row]), whole)
+                repeats[row] = not np.any(np.abs(change) > 0)
+                if repeats[row] and owner is target:
+                    raise InputError(
+                        f"{FLAG} holds frames of the target itself ({_names(library, [row])[0]}), which "
+                        "would take its planets away. Give only frames of other stars."
+                    )
+    return repeats

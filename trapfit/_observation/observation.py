@@ -13,19 +13,17 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Array, Position
 from .._formats import values
-from .._formats.images import as_images
 from .._formats.remarks import Remarks
-from .._formats.spelling import stand_in_named
 from .._instruments.reading import read_options
-from .binning import bin_images, bin_means, bin_sweeps
+from . import doubts
+from .binning import bin_images, bin_means, bin_starts, bin_sweeps
 from .channel import Channel
-from .inspection import cheap_warnings
-from .library import Library
-from .lost_psfs import ChannelPsfs
+from .library import cut_references, open_library
 from .mirroring import mirrored
+from .psf import Psfs
+from .redundancy import drop_redundant
 from .samples import Pixels, cube_layer
-from .selection import Selection, spans_wavelengths
-from .star_images import StarImages
+from .selection import drop_lost, require_frames, select
 from .timeline import Timeline, oriented, star_centers
 from .transmission import curve_or_map
 
@@ -145,7 +143,8 @@ class Observation:
     """
 
     _sealed = False
-    _library: Library | None = None
+    _changes: tuple[tuple[Change, str], ...] = ()
+    _sources: Mapping[str, list[Path]] = {}
     _epoch_mjd: float | None = None  # where the files give it
 
     def __init__(
@@ -186,93 +185,80 @@ class Observation:
         fwhm_px: Any = None,
         name: str | None = None,
     ) -> None:
+        # Read the cube and the PSF.
         remarks = Remarks()
         given_deg = values.degrees(angles, angle_unit)
         microns = None if wavelengths is None else values.microns(wavelengths, wavelength_unit)
-        has_references = references is not None
-        if not has_references and (reference_centers is not None or reference_variance is not None):
+        if references is None and (reference_centers is not None or reference_variance is not None):
+            raise InputError("--reference-centers and --reference-variance need --references. Give it too.")
+        layer = cube_layer(cube, len(given_deg), microns, not _needs_rotation(references, microns), remarks)
+        weights = {"--variance": variance, "--inverse-variance": inverse_variance, "--gain": gain}
+        self._pixels = pixels = Pixels(layer, "the cube", weights, read_noise, bad_pixels)
+        self._shape = pixels.shape
+        self._psfs = psfs = Psfs(psf, psf_axis, psf_oversampling, psf_positions, pixels.shape, remarks)
+        self._stand_in = psfs.stand_in
+
+        # Choose the channels and frames, and check what is known of them.
+        select(pixels, channels, drop_frames, remarks)
+        drop_lost(pixels, psfs, microns, remarks)
+        self.channels = tuple(pixels.channels.tolist())
+        self._microns = None if microns is None else microns[pixels.channels]
+        needs_rotation = _needs_rotation(references, self._microns)
+        require_frames(len(pixels.frames), needs_rotation, "Give more frames with data, or drop fewer.")
+        pixels.choose_units()
+        drop_redundant(pixels, needs_rotation, remarks)
+        pixels.centers = star_centers(pixels, center, centers, remarks)
+        given_deg = np.broadcast_to(given_deg, pixels.shape[1])
+        self._given_deg = given_deg[pixels.frames]
+        angles_deg = oriented(given_deg, flip_angles, angle_offset_deg, remarks)
+        self._timeline = line = Timeline(pixels, angles_deg, amplitudes, smear_deg, regressors)
+        if needs_rotation and not line.rotates:
             raise InputError(
-                "--reference-centers and --reference-variance need --references. Give those too."
+                f"There is no field rotation: every angle is {line.angles_deg[0]:.2f} degrees, so a planet "
+                "cannot be told from a speckle. Give --angles the angles of a pupil-tracking sequence, "
+                "frames of other stars with --references, or a cube of two or more wavelengths."
             )
-        n_wavelengths = None if microns is None else len(microns)
-        one_will_do = has_references or spans_wavelengths(microns)
-        layer = cube_layer(cube, len(given_deg), n_wavelengths, remarks, one_will_do=one_will_do)
-        given_deg = np.broadcast_to(given_deg, layer.planes.shape[1])
-        self._shape: tuple[int, ...] = (*layer.planes.shape, *layer.images.shape[-2:])
-        self._pixels = Pixels(layer, variance, inverse_variance, gain, read_noise, bad_pixels)
-        self._stand_in = stand_in_named(psf)
-        images = as_images(psf, "--psf") if self._stand_in is None else None
-        is_grid = psf_positions is not None
-        psfs = None if images is None else ChannelPsfs.of(images, psf_axis, is_grid, self._shape)
-        selection = Selection.of(
-            self._pixels,
-            psfs,
-            microns,
-            channels=channels,
-            drop_frames=drop_frames,
-            has_references=has_references,
-            remarks=remarks,
-        )
-        used, self._frames = selection.channels, selection.frames
-        self._timeline = Timeline.checked(
-            used,
-            self._frames,
-            self._shape,
-            angles_deg=oriented(given_deg, flip_angles, angle_offset_deg, remarks),
-            centers=star_centers(center, centers, self._shape, remarks),
-            amplitudes=amplitudes,
-            smear_deg=smear_deg,
-            regressors=regressors,
-            needs_rotation=selection.needs_rotation,
-        )
-        if has_references:
-            target = (self._pixels, used, self._frames, self._timeline.centers)
-            self._library = Library(references, reference_centers, reference_variance, *target, remarks)
-        self._starts = selection.bins(self._timeline, bin_frames, remarks)
-        if images is not None:
-            stars = StarImages.measured(
-                images if psfs is None else psfs.only(used),
-                axis=psf_axis,
-                oversampling=psf_oversampling,
-                positions=psf_positions,
-                fwhm_px=fwhm_px,
-                shape=(self._shape[0], self._shape[1]),
-                used=used,
-                frames=self._frames,
-                starts=self._starts,
-                remarks=remarks,
-            )
-        elif psf_oversampling not in (None, 1):
-            raise InputError(f"--psf {psf} is drawn on the cube's pixels. Leave out --psf-oversampling.")
-        elif is_grid:
-            raise InputError(f"--psf {psf} is the same everywhere. Leave out --psf-positions.")
-        else:
-            stars = StarImages.drawn(
-                str(self._stand_in), fwhm_px, microns, used, min(self._shape[2:]), remarks
-            )
-        scales = values.per_channel(psf_scale, self._shape[0], used, "--psf-scale")
-        self._stars = stars.scaled(scales)
-        # Scaled to the star's peak, a stand-in gives flux ratios as any PSF does.
-        self._peak_counts = self._stand_in is not None and bool(np.all(scales == 1))
-        if self._stand_in is not None:
-            meaning = "so contrasts are peak counts" if self._peak_counts else "times --psf-scale"
-            remarks.note(f"The PSF is a stand-in ({self._stand_in}) of unit peak, {meaning}.")
+        self._starts = bin_starts(line.angles_deg, np.median(line.centers, axis=0), bin_frames)
+        require_frames(self.n_frames, needs_rotation, "Lower --bin-frames.")
+        if self.n_frames < len(pixels.frames):
+            remarks.note(f"{len(pixels.frames)} frames were averaged into {self.n_frames} bins.")
+        self._library = None
+        if references is not None:
+            self._library = open_library(references, reference_centers, reference_variance, pixels, remarks)
         self._flip_x = values.switch(flip_x, "--flip-x")
         if self._flip_x:
             remarks.note("The frames and the PSF were mirrored in x.")
         self._anamorphism = values.stretch(anamorphism)
-        self._throughput, self._transmission = curve_or_map(throughput, self._shape[2:], remarks)
-        self._microns = None if microns is None else microns[used]
-        self._given_deg = given_deg[self._frames]
-        self._angle_unit_is_known = angle_unit is not None or values.has_unit(angles)
-        self._changes: tuple[tuple[Change, str], ...] = ()
-        self._notes = tuple(remarks.notes)
-        self._sources: Mapping[str, list[Path]] = {}
-        self.channels = tuple(int(channel) for channel in used)
+        if self._anamorphism != (1, 1):
+            remarks.note("Anamorphism: {:.5g} in x, {:.5g} in y".format(*self._anamorphism))
+        self._throughput, self._transmission = curve_or_map(throughput, pixels.shape[2:], remarks)
         self.pixel_scale_mas = values.pixel_scale(pixel_scale_mas)
         self.name = None if name is None else str(name)
+
+        # Prepare the PSF. Scaled to the star's peak, a stand-in gives flux ratios as any PSF does.
+        scales = values.per_channel(psf_scale, pixels.shape[0], pixels.channels, "--psf-scale")
+        self._peak_counts = psfs.stand_in is not None and bool(np.all(scales == 1))
+        if psfs.stand_in is None:
+            psfs.fit(pixels, self._starts, fwhm_px, remarks)
+        else:
+            psfs.draw(pixels, microns, fwhm_px, remarks)
+            meaning = "so contrasts are peak counts" if self._peak_counts else "times --psf-scale"
+            remarks.note(f"The PSF is a stand-in ({psfs.stand_in}) of unit peak, {meaning}.")
+        for stack, errors, scale in zip(psfs.stacks, psfs.errors, scales, strict=True):
+            stack *= scale
+            errors *= scale
+
+        # Say what looks wrong.
+        has_unit = angle_unit is not None or values.has_unit(angles)
+        found = [*doubts.angle_doubts(self._given_deg, has_unit, line, pixels.frames)]
+        if references is None and not found:
+            found += doubts.motion_doubts(np.ptp(self.angles_deg), self._microns, self.fwhm_px, self._edge_px)
+        found += doubts.starlight_doubts(pixels, self._library, line, psfs)
+        found += doubts.psf_doubts(psfs, self._microns, throughput is not None)
+        found += doubts.unit_doubts(self.pixel_scale_mas, line.amplitudes.mean())
+        self._notes = tuple(remarks.notes)
         self._sealed = True
-        for doubt in cheap_warnings(self):
+        for doubt in found:
             remarks.warn(doubt)
 
     @classmethod
@@ -325,15 +311,9 @@ class Observation:
             If a file is missing, damaged or ambiguous. The message names the cause and the fix.
         """
         remarks = Remarks()
-        reader = {
-            "hdu": hdu,
-            "angle_key": angle_key,
-            "instrument": instrument,
-            "target": target,
-            "filter": filter,
-        }
-        given = {"cube": cube, "angles": angles, "psf": psf} | reader | options
-        arguments, epoch_mjd = read_options(given, remarks)
+        options.update(cube=cube, angles=angles, psf=psf, hdu=hdu, angle_key=angle_key)
+        options.update(instrument=instrument, target=target, filter=filter)
+        arguments, epoch_mjd = read_options(options, remarks)
         observation = cls(**arguments)
         notes = (*remarks.notes, *observation._notes)
         return observation._replace(_notes=notes, _sources=remarks.sources, _epoch_mjd=epoch_mjd)
@@ -348,19 +328,19 @@ class Observation:
 
     @property
     def n_references(self) -> int:
-        return 0 if self._library is None else len(self._library)
+        return 0 if self._library is None else len(self._library.frames)
 
     @property
     def angles_deg(self) -> Array:
-        return _read_only(bin_means(self._timeline.angles_deg, self._starts))
+        return bin_means(self._timeline.angles_deg, self._starts)
 
     @property
     def wavelengths_um(self) -> Array | None:
-        return None if self._microns is None else _read_only(self._microns.copy())
+        return None if self._microns is None else self._microns.copy()
 
     @property
     def fwhm_px(self) -> float:
-        return float(np.median(self._stars.widths))
+        return float(np.median(self._psfs.widths))
 
     @property
     def center(self) -> Position:
@@ -370,10 +350,11 @@ class Observation:
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
         channels = f"{self.n_channels} channels, " if self.n_channels > 1 else ""
-        (height, width), (x, y) = self._shape[2:], self.center
+        height, width = self._shape[2:]
+        x, y = self.center
         others = f"{self.n_references} of reference stars, " if self.n_references else ""
         return (
-            f"<Observation{name}: {channels}{self.n_frames} frame{'s' * (self.n_frames > 1)} "
+            f"<Observation{name}: {channels}{self.n_frames} frame{'s' if self.n_frames > 1 else ''} "
             f"of {width} x {height} px, {others}"
             f"{np.ptp(self.angles_deg):.1f} deg of rotation, star at ({x:g}, {y:g}), "
             f"FWHM {self.fwhm_px:.1f} px>"
@@ -392,30 +373,41 @@ class Observation:
 
         Extreme data come in a unit of their own, which the frames, the variance and the PSF share.
         """
-        line, starts, stars, unit = self._timeline, self._starts, self._stars, self._pixels.unit
-        ys, xs = self._region(k, radius_px)
-        frames, variance = bin_images(*self._pixels.read(self.channels[k], self._frames, ys, xs), starts)
+        pixels = self._pixels
+        line = self._timeline
+        starts = self._starts
+        reach = radius_px * np.maximum(self._anamorphism, 1.0)
+        corners = (
+            np.floor(line.centers[k].min(axis=0) - reach),
+            np.ceil(line.centers[k].max(axis=0) + reach) + 1,
+        )
+        (left, top), (right, bottom) = box = np.clip(corners, 0, self._shape[:1:-1]).astype(int)
+        frames, variance = bin_images(*pixels.read(self.channels[k], pixels.frames, box), starts)
+        psfs = self._psfs.stacks[k] / pixels.unit
+        nodes = self._psfs.positions
         centers = bin_means(line.centers[k], starts)
         star = centers.mean(axis=0)
         channel = Channel(
             frames=frames,
-            rows=np.arange(ys.start, ys.stop),
-            columns=np.arange(xs.start, xs.stop),
-            centers=centers - (xs.start, ys.start),
+            rows=np.arange(top, bottom),
+            columns=np.arange(left, right),
+            centers=centers - (left, top),
             angles_deg=bin_means(line.angles_deg, starts),
             sweep_deg=bin_sweeps(line.angles_deg, line.sweep_deg, starts),
-            psf=stars.psf(k) / unit,
-            psf_errors=stars.errors[k] / unit,
-            fwhm_px=float(stars.widths[k]),
+            psf=psfs if nodes is None else psfs.mean(axis=0, keepdims=True),
+            psf_errors=self._psfs.errors[k] / pixels.unit,
+            fwhm_px=float(self._psfs.widths[k]),
             amplitudes=bin_means(line.amplitudes[k], starts),
             anamorphism=self._anamorphism,
             throughput=None if self._throughput is None else self._throughput.copy(),
             variance=variance,
             regressors=bin_means(line.regressors, starts),
             wavelength_um=None if self._microns is None else float(self._microns[k]),
-            references=None if self._library is None else self._library.cut(k, ys, xs, star),
-            transmission=None if self._transmission is None else self._transmission[ys, xs].copy(),
-            psf_grid=None if stars.positions is None else (stars.positions - star, stars.stacks[k] / unit),
+            references=None if self._library is None else cut_references(self._library, k, box, star),
+            transmission=None
+            if self._transmission is None
+            else self._transmission[top:bottom, left:right].copy(),
+            psf_grid=None if nodes is None else (nodes - star, psfs),
         )
         if self._flip_x:
             channel = mirrored(channel)
@@ -423,18 +415,9 @@ class Observation:
             channel = change(k, channel)
         return channel
 
-    def _region(self, k: int, radius_px: float) -> tuple[slice, slice]:
-        centers = self._timeline.centers[k]
-        reach = radius_px * np.maximum(self._anamorphism, 1.0)
-        low = np.maximum(np.floor(centers.min(axis=0) - reach), 0).astype(int)
-        high = np.minimum(np.ceil(centers.max(axis=0) + reach) + 1, self._shape[:1:-1]).astype(int)
-        return slice(int(low[1]), int(high[1])), slice(int(low[0]), int(high[0]))
-
     @property
     def _margins_px(self) -> Array:
-        """From the star to the first and last pixel centres, as (2, channel, frame, 2)."""
-        centers = self._timeline.centers
-        return np.array([centers, np.subtract(self._shape[:1:-1], 1) - centers])
+        return self._pixels.margins
 
     @property
     def _edge_px(self) -> float:
@@ -447,15 +430,23 @@ class Observation:
     @cached_property
     def _fingerprint(self) -> str:
         """Identifies the data and every option that affects a result."""
-        tokens = [self._flip_x, *(token for _, token in self._changes)]
-        tokens += [] if self._library is None else [self._library.digest()]
-        facts = (self._pixels.digest(), self.channels, self._anamorphism, self.pixel_scale_mas, tokens)
+        facts = [
+            self._flip_x,
+            self._anamorphism,
+            self.pixel_scale_mas,
+            *(token for _, token in self._changes),
+        ]
+        facts += [pixels.digest() for pixels in (self._pixels, self._library) if pixels is not None]
         digest = hashlib.sha256(repr(facts).encode())
-        arrays = (self._frames, self._starts, self._stars.widths, self._throughput, self._microns)
-        # Left out where absent, so that an earlier release's search still knows its observation.
-        field = [array for array in (self._transmission, self._stars.positions) if array is not None]
-        for array in (*arrays, *field, *self._stars.stacks, *vars(self._timeline).values()):
-            digest.update(b"none" if array is None else repr(array.shape).encode() + array.tobytes())
+        arrays = [
+            self._starts,
+            self._throughput,
+            self._transmission,
+            self._microns,
+            *vars(self._timeline).values(),
+        ]
+        for array in (*arrays, self._psfs.widths, self._psfs.positions, *self._psfs.stacks):
+            digest.update(b"none" if array is None else np.asarray(array).tobytes() + b"end")
         return digest.hexdigest()[:32]
 
     def _with_frames(self, function: Change) -> "Observation":
@@ -469,6 +460,6 @@ class Observation:
         return other
 
 
-def _read_only(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
+def _needs_rotation(references: Any, microns: Array | None) -> bool:
+    """Whether neither other stars nor other wavelengths show the speckles."""
+    return references is None and (microns is None or not np.ptp(microns))

@@ -1,237 +1,210 @@
-"""From the user's PSF images to centred estimates of the PSF, of odd size and in the same unit."""
+"""The PSFs of an observation: from a file, a grid of them over the field, or a stand-in."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._base.errors import InputError
-from .._base.types import Array, Position
-from .._formats.images import Images
+from .._base.threads import single_threaded_blas
+from .._base.types import Array
+from .._formats import values
+from .._formats.images import ArrayImages, Images, as_images
 from .._formats.remarks import Remarks
-from .._formats.values import choice, shape_text
-from .bright_spot import brightest, distances, filled, fit_gaussian, fourier_shift, neighbourhood, rough_fwhm
-from .psf_estimate import estimate
+from .._formats.spelling import stand_in_named
+from .binning import bin_means
+from .bright_spot import distances
+from .psf_stack import FIX, prepare
+from .samples import Pixels
+from .stamps import find_star
 
-AXES = ("channel", "frame", "exposure")
-CENTRED_PX = 0.02
-# The halo of a poorly corrected star can be flat, and reach this share of the peak.
-BRIGHTEST_WINGS = 2e-3
-# A stack as short as this matches the number of frames by chance too often.
-FEW_FRAMES = 6
-# Wings are continued at least this far, so that a bright source is subtracted without an edge.
-LEAST_REACH_FWHM = 6
+# How far a stand-in is drawn, in FWHM: to where it is below 5e-5 of its peak, with room to shift it.
+REACH_FWHM = {"airy": 12, "gaussian": 3}
 
 
-@dataclass(frozen=True)
-class Star:
-    """One image of the star, less its background, with NaN where it is unknown.
+class Psfs:
+    """What `--psf` holds, for a cube of `shape` (channel, frame).
 
-    `clipped` marks the pixels that may have been lower, and `step` is that of the values' rounding.
+    After `fit` or `draw`, each channel in use has `stacks` (1, frame or node, n, n), `errors`
+    (mode, n, n) and `widths`. `positions` (node, 2) are those of a grid, in pixels of the cube.
     """
 
-    image: Array
-    clipped: Array
-    step: float
-    center: Position
-    fwhm_px: float
-    background: float
+    stacks: list[Array]
+    errors: list[Array]
+    widths: Array
 
-    @property
-    def offset_px(self) -> float:
-        height, width = self.image.shape
-        return math.dist(self.center, (width // 2, height // 2))
+    def __init__(
+        self, psf: Any, axis: Any, oversampling: Any, positions: Any, shape: tuple[int, ...], remarks: Remarks
+    ) -> None:
+        self.stand_in = stand_in_named(psf)
+        self.name = self.stand_in
+        self.positions: Array | None = None
+        if self.stand_in is not None:
+            if oversampling not in (None, 1) or positions is not None:
+                flag = "--psf-oversampling" if positions is None else "--psf-positions"
+                raise InputError(f"--psf {psf} is drawn alike on all the cube's pixels. Leave out {flag}.")
+            return
+        images = as_images(psf, "--psf")
+        self.name = values.shape_text(images.shape[:-3:-1]) + " px"
+        self.images = _on_detector_grid(images, oversampling, remarks)
+        self.is_guessed = axis is None
+        if positions is not None:
+            if axis is not None:
+                raise InputError("--psf-positions and --psf-axis both say what the PSFs are. Give only one.")
+            self.positions = _checked_positions(positions, images.shape)
+            axis = "exposure"  # of any number, but they will not be averaged
+        planes, self.axis = _layout(images.shape, axis, *shape[:2])
+        self.planes = np.broadcast_to(planes, (shape[0], planes.shape[1]))
+
+    def _planes(self, channel: int, frames: Array) -> Array:
+        return self.planes[channel, frames] if self.axis == "frame" else self.planes[channel]
+
+    def lacks_star(self, channel: int, frames: Array) -> bool:
+        """Whether a channel has PSFs of its own, and one shows no star, as in a telluric band."""
+        if self.stand_in is not None or self.planes[0, 0] == self.planes[-1, 0]:
+            return False
+        images = (self.images.read([plane], dtype=float)[0] for plane in self._planes(channel, frames))
+        return any(find_star(image) is None for image in images)
+
+    def fit(self, cube: Pixels, starts: Array, fwhm_px: Any, remarks: Remarks) -> None:
+        """For the cube's channels and frames in use, which are binned from `starts`."""
+        rows = [tuple(self._planes(channel, cube.frames)) for channel in cube.channels]
+        average = self.axis != "frame" and self.positions is None
+        with single_threaded_blas():  # or the last digits would differ on a cluster's workers
+            fits = {row: prepare(self.images, np.array(row), average, self.is_guessed) for row in set(rows)}
+        stacks, errors, widths, saturated = zip(*(fits[row] for row in rows), strict=True)
+        size = max(stack.shape[-1] for stack in stacks)
+        self.stacks = [_padded(stack, size) for stack in stacks]
+        self.errors = [_padded(modes, size) for modes in errors]
+        self.widths = np.array(widths)
+        if fwhm_px is not None:
+            self.widths = values.per_channel(fwhm_px, len(self.planes), cube.channels, "--fwhm")
+            _require_sane(self.widths, size)
+        if self.axis == "frame":
+            self.stacks = [bin_means(stack, starts) for stack in self.stacks]
+            remarks.note("Each frame has its own PSF.")
+        elif self.positions is not None:
+            remarks.note(f"The PSF is a grid of {len(self.positions)} over the field.")
+        elif len(rows[0]) > 1:
+            remarks.note(f"The PSF is the mean of {len(rows[0])} exposures, each centred first.")
+        if len(fits) < len(rows):
+            remarks.note("One PSF serves all channels, so contrasts are not relative to the star's spectrum.")
+        planes = np.unique(np.concatenate(saturated))
+        if planes.size:
+            where = f" in image {values.listed(planes)}" if self.images.n_planes > 1 else ""
+            remarks.warn(f"The PSF looks saturated{where}. Its flanks tell contrasts only roughly. {FIX}")
+        if min(self.images.shape[-2:]) < 2.5 * self.widths.max():
+            remarks.warn(
+                f"The PSF image is only {min(self.images.shape[-2:])} px wide, under 2.5 FWHM, so it "
+                "lacks the first Airy ring. Contrasts may be biased. Give --psf a wider one."
+            )
+        del self.images
+
+    def draw(self, cube: Pixels, microns: Array | None, fwhm_px: Any, remarks: Remarks) -> None:
+        """Stand-ins of unit peak. `microns` are those of all the cube's channels."""
+        name = str(self.stand_in)
+        if fwhm_px is None:
+            raise InputError(f"--psf {name} needs a width. Give --fwhm in pixels: about 1.03 lambda / D.")
+        self.widths = values.per_channel(fwhm_px, cube.shape[0], cube.channels, "--fwhm")
+        if microns is not None and np.ptp(microns) and np.size(fwhm_px) == 1:
+            remarks.note(
+                f"--fwhm {self.widths[0]:g} is taken to hold at {microns.min():g} microns, the cube's "
+                "shortest wavelength, and to grow in proportion to the wavelength."
+            )
+            self.widths = self.widths * microns[cube.channels] / microns.min()
+        _require_sane(self.widths, min(cube.shape[2:]) / 2)
+        half = math.ceil(REACH_FWHM[name] * self.widths.max())
+        radii = distances((2 * half + 1, 2 * half + 1), (half, half)) / self.widths[:, None, None, None]
+        z = np.maximum(3.23268 * radii, 1e-12)  # the Airy pattern is one half at half of this factor
+        self.stacks = list((2 * special.j1(z) / z) ** 2 if name == "airy" else 0.5 ** (2 * radii) ** 2)
+        self.errors = [stack[:0] for stack in self.stacks]
 
 
-def prepare(
-    images: Images, axis: str | None, shape: tuple[int, int], channels: Array, frames: Array, remarks: Remarks
-) -> tuple[list[Array], list[Array], list[float]]:
-    """For each of `channels`: the PSFs (1 or len(frames), n, n), their errors (mode, n, n) and their FWHM."""
-    planes, per_frame = _layout(images, axis, *shape)
-    if per_frame:
-        planes = planes[:, frames]
-    shared = len(planes) == 1
-    rows = planes if shared else planes[channels]
-    stars = [[_measure(images, plane) for plane in row] for row in rows]
-    if axis is None and not per_frame:
-        _refuse_hidden_wavelengths(stars[0])
-    half = max(_half_size(star) for row in stars for star in row)
-    stacks, errors, widths = zip(*(_estimated(row, half, per_frame, remarks) for row in stars), strict=True)
-    _remark(stars, per_frame, shared and shape[0] > 1, remarks)
-    repeats = len(channels) if shared else 1
-    return [*stacks] * repeats, [*errors] * repeats, [*widths] * repeats
+def _padded(images: Array, size: int) -> Array:
+    margin = (size - images.shape[-1]) // 2
+    return np.pad(images, ((0, 0), (margin, margin), (margin, margin)))
 
 
-def _layout(images: Images, axis: str | None, n_channels: int, n_frames: int) -> tuple[Array, bool]:
-    """The planes as (1 or channel, frame or exposure), and whether the second axis is the frame."""
-    axis = None if axis is None else choice(axis, AXES, "--psf-axis")
-    leading, planes = images.shape[:-2], np.arange(images.n_planes)
-    intro = f"The PSF has shape {shape_text(images.shape)}"
-    if min(images.shape[-2:]) < 3 or len(leading) > 2 or not images.n_planes:
+def _require_sane(widths: Array, widest: float) -> None:
+    if widths.min() < 0.5 or widths.max() > widest:
+        raise InputError(f"--fwhm is under half a pixel, or over {widest:g}. Give it in pixels.")
+
+
+def _layout(shape: tuple[int, ...], axis: Any, n_channels: int, n_frames: int) -> tuple[Array, str]:
+    """The planes as (1 or channel, frame or exposure), and what the stack runs over."""
+    if axis is not None:
+        values.choice(axis, ("channel", "frame", "exposure"), "--psf-axis")
+    intro = f"The PSF has shape {values.shape_text(shape)}"
+    if min(shape[-2:]) < 3 or len(shape) > 4 or 0 in shape:
         raise InputError(f"{intro}. Give --psf an image of the unsaturated star, or a stack of them.")
-    if not leading:
-        return planes.reshape(1, 1), False
-    cube = f"the cube has {n_channels} channel{'s' * (n_channels > 1)} and {n_frames} frames"
-    if len(leading) == 2 and leading[0] != n_channels:
-        raise InputError(f"{intro}, read as (channel, exposure, y, x), but {cube}. Give the matching PSF.")
-    count, by_channel = leading[-1], len(leading) == 2
-    meanings = _meanings(count, 1 if by_channel else n_channels, n_frames)
+    if len(shape) == 2:
+        return np.zeros((1, 1), int), "exposure"
+    intro += f", and the cube has {n_channels} channel(s) and {n_frames} frames"
+    count = shape[-3]
+    if len(shape) == 4:
+        if shape[0] != n_channels:
+            raise InputError(f"{intro}. Give the matching PSF, as (channel, exposure, y, x).")
+        n_channels = 1  # which leaves the second axis to be explained
+    meanings = [name for name, length in (("channel", n_channels), ("frame", n_frames)) if length == count]
+    # A short stack matches the number of frames by chance too often.
+    if n_channels == 1 and (count != n_frames or count <= 6):
+        meanings.append("exposure")
     if axis is None and len(meanings) != 1:
         raise InputError(
-            f"{intro}, and {cube}, so it is unclear what its {count} images are. Give the PSF that belongs "
-            f"to this cube, or say what they are with --psf-axis {' or '.join(meanings or ['exposure'])}."
+            f"{intro}, so it is unclear what its {count} images are. Give the PSF that belongs to this "
+            f"cube, or say what they are with --psf-axis {' or '.join(meanings or ['exposure'])}."
         )
     axis = axis or meanings[0]
-    if axis != "exposure" and axis not in meanings:
-        raise InputError(f"{intro}, but {cube}, so it has no image for each {axis}. Check --psf-axis.")
-    return planes.reshape((count, 1) if axis == "channel" else (-1, count)), axis == "frame"
+    if axis not in (*meanings, "exposure"):
+        raise InputError(f"{intro}, so it has no image for each {axis}. Check --psf-axis.")
+    return np.arange(math.prod(shape[:-2])).reshape(-1, 1 if axis == "channel" else count), axis
 
 
-def _meanings(count: int, n_channels: int, n_frames: int) -> list[str]:
-    meanings = [axis for axis, length in (("channel", n_channels), ("frame", n_frames)) if length == count]
-    if n_channels == 1 and (count != n_frames or count <= FEW_FRAMES):
-        meanings.append("exposure")
-    return meanings
-
-
-def _refuse_hidden_wavelengths(stars: list[Star]) -> None:
-    widths = np.array([star.fwhm_px for star in stars])
-    if len(widths) < 8 or widths.max() < 1.1 * widths.min():
-        return
-    if np.corrcoef(widths, np.arange(len(widths)))[0, 1] > 0.9:
+def _checked_positions(value: Any, shape: tuple[int, ...]) -> Array:
+    positions = values.numbers(value, "--psf-positions")
+    count = (1, *shape)[-3]
+    if count != 2 and positions.shape == (2, count):
+        positions = positions.T
+    if count < 2 or positions.shape != (count, 2) or not np.isfinite(positions).all():
         raise InputError(
-            f"The {len(widths)} PSF images widen steadily from {widths[0]:.1f} to {widths[-1]:.1f} px, as "
-            "wavelengths do. Give only the cube's own wavelength, or --psf-axis exposure to average them."
+            f"--psf-positions has shape {values.shape_text(positions.shape)}, and the PSF "
+            f"{values.shape_text(shape)}. Give two or more PSFs, and a finite (x, y) for each."
         )
+    if len(np.unique(positions, axis=0)) < count:
+        raise InputError("--psf-positions has the same (x, y) twice. Give each PSF its own place.")
+    return positions
 
 
-def _measure(images: Images, plane: int) -> Star:
-    what = "The PSF" if images.n_planes == 1 else f"Image {plane} of the PSF"
-    image = images.read([plane])[0].astype(float)
-    known = np.isfinite(image)
-    if not known.any() or np.ptp(image[known]) == 0:
-        raise InputError(f"{what} is empty. Give --psf an image of the unsaturated star.")
-    level = float(np.median(image[known]))
-    above = filled(np.where(known, image - level, np.nan), 0.0)
-    x, y = brightest(above)
-    noise = 1.48 * np.median(np.abs(np.diff(above)))
-    fit = fit_gaussian(above, (x, y), rough_fwhm(above, x, y)) if above[y, x] > 0 else None
-    # In a tight stamp, the steps between pixels are the star's own slopes.
-    if fit is None or (above[y, x] < 6 * noise and image.size > 100) or above[y, x] < -above.min() / 3:
-        raise InputError(f"{what} shows no clear star. Give --psf an image of the unsaturated star.")
-    center, fwhm = fit
-    if min(*center, image.shape[1] - 1 - center[0], image.shape[0] - 1 - center[1]) < fwhm / 2:
-        raise InputError(f"{what} has its peak on the edge, at ({x}, {y}). Give --psf the whole star.")
-    zero = image == 0
-    known &= ~_blanked(zero | ~known, center)
-    holes = ~known & (distances(image.shape, center) < fwhm)
-    if np.any(holes & (neighbourhood(holes).sum(axis=0) > 2)):
-        raise InputError(f"{what} has NaN pixels in its core. Repair them, or give --psf another exposure.")
-    background = _background(np.where(known, image, np.nan), center, fwhm, above[y, x])
-    step = float(np.diff(np.unique(image[known])).min())
-    # A symmetric, noise-free PSF has few values too, but they are not evenly spaced.
-    step *= np.allclose(np.sin(np.pi * (image[known] - image[y, x]) / step), 0, atol=0.03)
-    clipped = zero & known & (image[known].min() == 0) & (step == 0) & (zero[known].mean() > 0.02)
-    # What was set to zero lay below the least value that was kept.
-    image = np.where(known, np.where(clipped, image[known & ~zero].min(), image) - background, np.nan)
-    center, fwhm = fit_gaussian(filled(image.copy(), 0.0), center, fwhm) or fit
-    kept, center = _surroundings(center, fwhm)
-    return Star(image[kept].copy(), clipped[kept].copy(), step, center, fwhm, background)
-
-
-def _blanked(empty: Array, center: Position) -> Array:
-    """The pixels beyond the last that holds anything: the zeros of a round mask, or of padding."""
-    y, x = np.meshgrid(*map(np.arange, empty.shape), indexing="ij")
-    reaches = np.array([x, -x, y, -y, distances(empty.shape, center)])
-    return np.logical_or.reduce([reach > reach[~empty].max() for reach in reaches])
-
-
-def _background(image: Array, center: Position, fwhm: float, peak: float) -> float:
-    """The level far from the star, if it is flat, significant and not explained by wings; else zero."""
-    radius = distances(image.shape, center)
-    far = np.isfinite(image) & (radius > 4 * fwhm)
-    if far.sum() < 40:
-        return 0.0
-    nearer, farther = np.array_split(image[far][np.argsort(radius[far])], 2)
-    level = float(np.median(farther))
-    error = 1.86 * np.median(np.abs(farther - level)) / math.sqrt(len(farther))
-    flat = abs(np.median(nearer) - level) < 0.2 * abs(level)
-    beyond_wings = level > BRIGHTEST_WINGS * peak or level < -1e-5 * peak
-    return level if flat and beyond_wings and abs(level) > 5 * error else 0.0
-
-
-def _surroundings(center: Position, fwhm: float) -> tuple[tuple[slice, slice], Position]:
-    """The part to keep of a star that comes on a whole detector frame, and its centre there."""
-    reach = max(100, round(20 * fwhm))
-    x, y = round(center[0]), round(center[1])
-    left, top = max(x - reach, 0), max(y - reach, 0)
-    return (slice(top, y + reach + 1), slice(left, x + reach + 1)), (center[0] - left, center[1] - top)
-
-
-def _half_size(star: Star) -> int:
-    (height, width), (x, y) = star.image.shape, map(round, star.center)
-    return max(x, y, width - 1 - x, height - 1 - y, round(LEAST_REACH_FWHM * star.fwhm_px + 0.01))
-
-
-def _estimated(stars: list[Star], half: int, per_frame: bool, remarks: Remarks) -> tuple[Array, Array, float]:
-    """The centred PSFs (1 or frame, n, n) of one channel, the errors of their mean, and its FWHM."""
-    first, fwhm = stars[0], float(np.median([star.fwhm_px for star in stars]))
-    # The first image is not resampled, so that its bad pixels and its edge stay where they are.
-    center = half + np.subtract(first.center, np.round(first.center))
-    images = np.array([_placed(star, half, center) for star in stars])
-    images[:, np.isnan(images).any(axis=0)] = np.nan
-    clipped = _padded(first.clipped, first, half, False) & (len(stars) == 1 or per_frame)
-    for _ in range(2):
-        found = estimate(
-            images if per_frame else images.mean(axis=0, keepdims=True),
-            tuple(center),
-            fwhm,
-            clipped,
-            first.step,
+def _on_detector_grid(images: Images, factor: Any, remarks: Remarks) -> Images:
+    """The same light, gathered into pixels that are `factor` times as wide."""
+    factor = 1 if factor is None else values.number(factor, "--psf-oversampling")
+    if factor == 1:
+        return images
+    if not 0.1 <= factor <= min(images.shape[-2:]) / 3:
+        raise InputError(
+            f"The PSF's oversampling is {factor:g}, and its image is {values.shape_text(images.shape[-2:])}. "
+            "Give --psf-oversampling as how many of its pixels span one of the cube's."
         )
-        start = tuple(center)
-        center, fwhm = fit_gaussian(found.images.mean(axis=0), start, fwhm) or (start, fwhm)
-        if math.dist(center, start) < 0.02 * fwhm:  # else a bad pixel had pulled the first fit aside
-            break
-    if count := np.count_nonzero(found.flawed):
-        remarks.note(f"Pixels of the PSF that no optics could give were left out: {count}.")
-    if np.isnan(images[0][distances(images.shape, center) < 2 * fwhm]).mean() > 0.1:
-        remarks.note("The PSF image ends within two FWHM, so its wings were continued as a telescope's are.")
-    # Whatever the file left out fades away, rather than ending at an edge.
-    fade = np.clip((half - distances(images.shape, center)) / fwhm, 0, 1)
-    fade[neighbourhood(np.isfinite(images[0])).any(axis=0)] = 1
-    stack, errors = (
-        fourier_shift(each * fade, *(half - np.array(center))) for each in (found.images, found.errors)
-    )
-    return stack, errors / math.sqrt(len(stack)), fwhm
+    remarks.note(f"The PSF was resampled by a factor {factor:.4g} to the cube's pixels, keeping its flux.")
+    fine = images.read_all(float)
+    known = np.isfinite(fine)
+    fine[~known] = 0
+    # A pixel is centred on the core, since an undersampled image shifts badly.
+    first = fine.reshape(-1, *fine.shape[-2:])[0]
+    y, x = np.argwhere(first >= first.max() / 2).mean(axis=0)
+    down = _gathering(first.shape[0], y, factor)
+    across = _gathering(first.shape[1], x, factor)
+    # Missing pixels take the mean of the rest of their coarse pixel, unless they are most of it.
+    share = down @ known @ across.T / np.outer(down.sum(axis=1), across.sum(axis=1))
+    return ArrayImages(down @ fine @ across.T / np.where(share > 0.5, share, np.nan))
 
 
-def _padded(image: Array, star: Star, half: int, outside: float) -> Array:
-    (height, width), (x, y) = image.shape, map(round, star.center)
-    margins = (half - y, half + y + 1 - height), (half - x, half + x + 1 - width)
-    return np.pad(image, margins, constant_values=outside)
+def _gathering(size: int, star: float, factor: float) -> Array:
+    """The (coarse, fine) shares of light, from a spline through its running sum. Each column sums to 1."""
+    from scipy.interpolate import CubicSpline
 
-
-def _placed(star: Star, half: int, center: Array) -> Array:
-    """The star's image in a square, with its centre moved to a place within half a pixel of the middle."""
-    shift = center - half - np.subtract(star.center, np.round(star.center))
-    image = _padded(star.image, star, half, np.nan)
-    if math.hypot(*shift) <= CENTRED_PX:
-        return image
-    whole = filled(image.copy(), np.nan)
-    unknown = np.isnan(image) | neighbourhood(np.isnan(whole)).any(axis=0)
-    return np.where(unknown, np.nan, fourier_shift(np.nan_to_num(whole), *shift))
-
-
-def _remark(stars: list[list[Star]], per_frame: bool, shared: bool, remarks: Remarks) -> None:
-    everyone = [star for row in stars for star in row]
-    if not per_frame and len(stars[0]) > 1:
-        remarks.note(f"The PSF is the mean of {len(stars[0])} exposures, each centred first.")
-    if shared:
-        remarks.note("One PSF serves all channels, so contrasts are not relative to the star's spectrum.")
-    offset = max(star.offset_px for star in everyone)
-    if offset > CENTRED_PX:
-        remarks.note(f"The PSF was centred by a shift of {'up to ' * (len(everyone) > 1)}{offset:.2f} px.")
-    background = max((star.background for star in everyone), key=abs)
-    if background:
-        remarks.note(f"A constant background of {background:.4g} was removed from the PSF.")
+    star = round(2 * star) / 2 + 0.5  # from the first pixel's edge; on whole pixels where it can be
+    steps = np.arange(math.floor(0.5 - star / factor), math.ceil((size - star) / factor + 0.5) + 1)
+    edges = np.clip(star + factor * (steps - 0.5), 0, size)
+    return np.diff(CubicSpline(np.arange(size + 1), np.tri(size + 1, size, -1))(edges), axis=0)

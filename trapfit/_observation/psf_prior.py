@@ -24,7 +24,8 @@ def round_profiles(radii: Array) -> Array:
 
 def blobs(x: Array, y: Array) -> tuple[Array, Array]:
     """Overlapping blobs (blob, n) at points (n,), which add up to any asymmetry; and their radii (blob,)."""
-    steps = _BLOB_STEP * np.arange(-(count := int(CORE_FWHM / _BLOB_STEP)), count + 1)
+    count = int(CORE_FWHM / _BLOB_STEP)
+    steps = _BLOB_STEP * np.arange(-count, count + 1)
     rows, columns = np.nonzero(np.hypot(steps, steps[:, None]) <= CORE_FWHM)
     along_x, along_y = (0.5 ** np.square(2 * (axis - steps[:, None]) / _BLOB_FWHM) for axis in (x, y))
     return along_x[columns] * along_y[rows], np.hypot(steps[rows], steps[columns])
@@ -51,7 +52,9 @@ def _telescopes(rng: np.random.Generator) -> Array:
     def drawn(low: float, high: float, power: float = 1.0) -> Array:
         return low + (high - low) * rng.random((_TELESCOPES, 1)) ** power
 
-    pupil, angle, frequency = np.arange(0.5, 60) / 60, np.arange(0.04, 40, 0.08), np.arange(0.5, 160) / 160
+    pupil = np.arange(0.5, 60) / 60
+    angle = np.arange(0.04, 40, 0.08)
+    frequency = np.arange(0.5, 160) / 160
     phase = drawn(-0.7, 0.7) * (2 * pupil**2 - 1) + drawn(-0.5, 0.5) * (6 * pupil**4 - 6 * pupil**2 + 1)
     field = (pupil > drawn(0, 0.4)) * (1 - drawn(0, 0.7, 3) * pupil**2) * np.exp(1j * phase)
     image = np.abs((field * pupil) @ special.j0(np.pi * np.outer(pupil, angle))) ** 2

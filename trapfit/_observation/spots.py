@@ -1,18 +1,18 @@
 """The star's position and brightness in each frame, from satellite spots."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.types import Array
+from .._base.errors import InputError
+from .._base.types import Array, Position
 from .._formats import values
 from .._formats.cubes import is_paths, open_cube
-from .._formats.images import Images, as_images
+from .._formats.images import as_images
 from .._formats.remarks import Remarks
-from .bright_spot import FWHM_PER_SIGMA, brightest, distances, filled, fit_gaussian
+from .bright_spot import FWHM_PER_SIGMA, distances, filled, fit_gaussian, scatter
 
 SEARCH_FWHM = 1.5
 BACKGROUND_FWHM = (1.2, 2.5)
@@ -76,54 +76,50 @@ def measure_satellite_spots(
     if is_paths(cube):
         cube = open_cube(cube, None, Remarks()).images(None if wavelengths is None else np.size(wavelengths))
     images = as_images(cube, "the cube")
-    fwhm, pattern = values.number(fwhm_px, "fwhm_px", positive=True), _pattern(near, fwhm_px, images)
-    bad = np.zeros(images.shape[-2:], bool) if bad_pixels is None else _mask(bad_pixels, images)
-    middle, planes = pattern.mean(axis=0), np.arange(images.n_planes).reshape(-1, images.shape[-3])
-    channels = zip(planes, _ratios(wavelengths, len(planes)), strict=True)
-    found = [_follow(images, row, middle + k * (pattern - middle), k * fwhm, bad) for row, k in channels]
-    return _summary(np.array(found) if len(images.shape) == 4 else found[0])
-
-
-def _pattern(near: Any, fwhm: float, images: Images) -> Array:
     if len(images.shape) not in (3, 4):
         raise InputError(f"The cube has shape {values.shape_text(images.shape)}. Give axes (frame, y, x).")
+    fwhm = values.number(fwhm_px, "fwhm_px", positive=True)
+    pattern = _pattern(near, fwhm)
+    bad = np.zeros(images.shape[-2:]) if bad_pixels is None else values.numbers(bad_pixels, "bad_pixels")
+    if bad.shape != images.shape[-2:]:
+        raise InputError(f"bad_pixels has shape {values.shape_text(bad.shape)}. Give it that of one frame.")
+    planes = np.arange(images.n_planes).reshape(-1, images.shape[-3])
+    bands = values.numbers(1 if wavelengths is None else wavelengths, "wavelengths").ravel()
+    if len(bands) != len(planes) or not np.all(bands > 0):
+        raise InputError(f"The cube has {len(planes)} channels. Give `wavelengths` a positive one for each.")
+
+    found = np.empty((images.n_planes, len(pattern), 3))  # x, y and flux
+    for row, ratio in zip(planes, bands / bands[0], strict=True):
+        guesses = pattern.mean(axis=0) + ratio * (pattern - pattern.mean(axis=0))
+        for plane in row:
+            frame = np.where(bad != 0, np.nan, images.read([plane])[0])
+            found[plane] = [_measure(frame, guess, ratio * fwhm) for guess in guesses]
+            if np.isfinite(found[plane]).all():
+                # The pattern moves as a whole, so that no one spot can wander off to a speckle.
+                guesses = guesses + np.median(found[plane, :, :2] - guesses, axis=0)
+    found = found.reshape(*images.shape[:-2], -1, 3)
+    flux = np.ma.masked_invalid(found[..., 2].sum(axis=-1))
+    if not flux.count():
+        raise InputError("No frame shows all the satellite spots. Check that `near` has their (x, y).")
+    lost = np.unique(np.nonzero(flux.mask)[-1]).tolist()
+    if lost:
+        Remarks().warn(f"A spot was lost in frames {values.listed(lost)}. Pass lost_frames to drop_frames.")
+    return SatelliteSpots(
+        centers=found[..., :2].mean(axis=-2),
+        amplitudes=np.ma.filled(flux / flux.mean(axis=-1, keepdims=True), np.nan),
+        positions=found[..., :2].copy(),
+        lost_frames=tuple(lost),
+    )
+
+
+def _pattern(near: Any, fwhm: float) -> Array:
     pattern = values.numbers(near, "near")
     if pattern.ndim != 2 or pattern.shape[1] != 2 or len(pattern) < 2 or not np.isfinite(pattern).all():
         raise InputError("Give `near` the (x, y) of two or more satellite spots.")
     offsets = pattern - pattern.mean(axis=0)
     if np.linalg.norm(offsets[:, None] + offsets, axis=-1).min(axis=1).max() > 2 * SEARCH_FWHM * fwhm:
-        raise InputError(
-            "The spots in `near` are not opposite each other. Give pairs on both sides of the star."
-        )
+        raise InputError("The spots in `near` are not opposite each other. Give pairs around the star.")
     return pattern
-
-
-def _mask(bad_pixels: Any, images: Images) -> Array:
-    bad = values.numbers(bad_pixels, "bad_pixels") != 0
-    if bad.shape != images.shape[-2:]:
-        raise InputError(f"bad_pixels has shape {values.shape_text(bad.shape)}. Give it that of one frame.")
-    return bad
-
-
-def _ratios(wavelengths: Any, n_channels: int) -> Array:
-    given = np.ones(1) if wavelengths is None else values.numbers(wavelengths, "wavelengths").ravel()
-    if len(given) != n_channels or not np.all(given > 0):
-        raise InputError(
-            f"The cube has {n_channels} channels. Give `wavelengths` a positive number for each."
-        )
-    return given / given[0]
-
-
-def _follow(images: Images, planes: Array, pattern: Array, fwhm: float, bad: Array) -> Array:
-    """Shape (frame, spot, 3): x, y and flux."""
-    found = np.empty((len(planes), len(pattern), 3))
-    for spots, plane in zip(found, planes, strict=True):
-        frame = np.where(bad, np.nan, images.read([plane])[0])
-        spots[:] = [_measure(frame, guess, fwhm) for guess in pattern]
-        if np.isfinite(spots).all():
-            # The pattern moves as a whole, so that no one spot can wander off to a speckle.
-            pattern = pattern + np.median(spots[:, :2] - pattern, axis=0)
-    return found
 
 
 def _measure(frame: Array, guess: Array, fwhm: float) -> tuple[float, float, float]:
@@ -135,7 +131,8 @@ def _measure(frame: Array, guess: Array, fwhm: float) -> tuple[float, float, flo
     search = distances(stamp.shape, center) <= SEARCH_FWHM * fwhm
     if np.isfinite(stamp[search]).sum() < max(search.sum() / 2, 4):
         return lost
-    peak = brightest(np.where(search, _above_background(stamp, center, fwhm)[0], 0.0))
+    smooth = ndimage.median_filter(_above_background(stamp, center, fwhm)[0], 3)  # without hot pixels
+    peak = ndimage.maximum_position(ndimage.uniform_filter(smooth), search)[::-1]
     above, noise = _above_background(stamp, peak, fwhm)
     fit = fit_gaussian(above, peak, fwhm) if above[peak[::-1]] > LEAST_SNR * noise else None
     if fit is None or not 0.5 < fit[1] / fwhm < 2:
@@ -147,7 +144,7 @@ def _measure(frame: Array, guess: Array, fwhm: float) -> tuple[float, float, flo
     return fit[0][0] + left, fit[0][1] + top, float(flux)
 
 
-def _above_background(stamp: Array, center: tuple[float, float], fwhm: float) -> tuple[Array, float]:
+def _above_background(stamp: Array, center: Position, fwhm: float) -> tuple[Array, float]:
     """Less the plane through a ring around `center`, since the halo slopes; and the ring's scatter."""
     radius = distances(stamp.shape, center) / fwhm
     ring = np.isfinite(stamp) & (radius > BACKGROUND_FWHM[0]) & (radius < BACKGROUND_FWHM[1])
@@ -155,23 +152,4 @@ def _above_background(stamp: Array, center: tuple[float, float], fwhm: float) ->
         return np.zeros_like(stamp), np.inf
     terms = np.dstack([np.ones(stamp.shape), *np.indices(stamp.shape)])
     above = stamp - terms @ np.linalg.lstsq(terms[ring], stamp[ring])[0]
-    return np.nan_to_num(above), float(1.48 * np.median(np.abs(above[ring])))
-
-
-def _summary(found: Array) -> SatelliteSpots:
-    flux = found[..., 2].sum(axis=-1)
-    seen = np.isfinite(flux)
-    if not seen.any():
-        raise InputError("No frame shows all the satellite spots. Check that `near` has their (x, y).")
-    lost = tuple(int(frame) for frame in np.flatnonzero(~np.atleast_2d(seen).all(axis=0)))
-    if lost:
-        message = (
-            f"A satellite spot was lost in frames {values.listed(lost)}. Pass lost_frames to drop_frames."
-        )
-        warnings.warn(message, TrapfitWarning, stacklevel=3)
-    with np.errstate(invalid="ignore"):
-        mean = flux.sum(axis=-1, where=seen, keepdims=True) / seen.sum(axis=-1, keepdims=True)
-    positions = found[..., :2].copy()
-    return SatelliteSpots(
-        centers=positions.mean(axis=-2), amplitudes=flux / mean, positions=positions, lost_frames=lost
-    )
+    return np.nan_to_num(above), scatter(above[ring])

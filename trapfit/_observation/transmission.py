@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from .._base.errors import InputError
 from .._base.types import Array
@@ -19,6 +20,7 @@ def curve_or_map(value: Any, size: tuple[int, ...], remarks: Remarks) -> tuple[A
         return None, None
     image = values.numbers(value, "--throughput").squeeze()
     if image.ndim != 2 or min(image.shape) <= 2:
+        remarks.note("Throughput: a curve against separation")
         return values.throughput_curve(image), None
     if image.shape != size:
         raise InputError(
@@ -32,9 +34,8 @@ def curve_or_map(value: Any, size: tuple[int, ...], remarks: Remarks) -> tuple[A
             f"The map of --throughput runs from {known.min():g} to {known.max():g}. "
             "Give fractions from 0 to 1, not percentages."
         )
+    remarks.note(f"Throughput: a map, {known.min():.3g} to {known.max():.3g}")
     if unknown.any():
-        from scipy.ndimage import distance_transform_edt
-
         remarks.note(f"Pixels of the transmission map that took their nearest known value: {unknown.sum()}.")
         image = image[tuple(distance_transform_edt(unknown, return_distances=False, return_indices=True))]
     return None, np.maximum(image, 0)

@@ -1,0 +1,91 @@
+"""The star in one image of a PSF file: where it is, and which of its pixels say something."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.types import Array, Position
+from .bright_spot import distances, filled, fit_gaussian, ring_medians, scatter
+
+LEAST_SNR = 6
+# The halo of a poorly corrected star can be flat, and reach this share of the peak.
+BRIGHTEST_WINGS = 2e-3
+
+
+def find_star(image: Array, ceiling: float = math.inf) -> tuple[Array, Position, float] | None:
+    """The star's surroundings less their background, its centre there and its FWHM; or None without one.
+
+    Unknown pixels are NaN. Light above `ceiling` does not help to place the star.
+    """
+    known = np.isfinite(image)
+    if not known.any():
+        return None
+    level = np.median(image[known])
+    above = filled(np.where(known, image - level, np.nan), 0.0)
+    smooth = ndimage.median_filter(above, 3)
+    # On a square-root scale, a star's breadth counts for more than a cosmic ray's height.
+    breadth = np.sqrt(np.clip(smooth, 0, ceiling))
+    y, x = np.unravel_index(np.argmax(ndimage.gaussian_filter(breadth, 2, mode="constant")), image.shape)
+    near = distances(image.shape, (float(x), float(y))) < 3
+    top = min(smooth[near].max(), ceiling)
+    if top <= 0:
+        return None
+    spot = _spot(np.maximum(above, smooth) > top / 2, near)
+    fwhm = 2 * math.sqrt(spot.sum() / math.pi)
+    # Of a whole detector frame, only the star's surroundings are kept.
+    reach = max(100, round(20 * fwhm))
+    kept = np.s_[max(int(y) - reach, 0) : y + reach + 1, max(int(x) - reach, 0) : x + reach + 1]
+    image, above, smooth, spot = image[kept], above[kept], smooth[kept], spot[kept]
+    center = ndimage.center_of_mass(spot)[::-1]
+    radius = distances(image.shape, center)
+    image = np.where(_blanked(image, radius) | np.isinf(image), np.nan, image)
+    noise = scatter(image - ring_medians(image, radius, 1.0))
+    if above[spot].max() <= LEAST_SNR * noise:
+        return None
+    # No optics give a pixel that stands so far out from its neighbours, except an undersampled peak.
+    spikes = (np.abs(above - smooth) > 3 * np.abs(smooth) + 5 * noise) & (radius > 1.5) & (image != 0)
+    image[spikes | (spot & (above < top / 4))] = np.nan
+    image -= _background(image, radius / fwhm, above[spot].max())
+    center, fwhm = fit_gaussian(np.minimum(image, ceiling), center, fwhm) or (center, fwhm)
+    return image, center, fwhm
+
+
+def flat_top(image: Array, center: Position, fwhm: float, level: float, share: float) -> Array:
+    """The pixels above `level` times the top, and any hole in them, if they are too many for a peak.
+
+    They are if they pass `share` of those above half of the top. Up to four of a peak may be equal.
+    """
+    near = distances(image.shape, center) < max(fwhm, 2)
+    light = np.nan_to_num(image)
+    light /= light[near].max()
+    # The rim of a deep hole is steep, and few of its pixels come near the top.
+    star = _spot(light > 0.25, near)
+    top = ndimage.binary_fill_holes(star & ((light > level) | (light <= 0.25)))
+    return top & (top.sum() > max(4, share * np.sum(top | (star & (light > 0.5)))))
+
+
+def _spot(bright: Array, near: Array) -> Array:
+    """The patches of bright pixels that reach into `near`, with what they enclose."""
+    patches = ndimage.label(bright, np.ones((3, 3)))[0]
+    return ndimage.binary_fill_holes(np.isin(patches, patches[near & bright]))
+
+
+def _blanked(image: Array, radius: Array) -> Array:
+    """The pixels beyond the last that holds anything: the zeros of a round mask, or of padding."""
+    y, x = np.indices(image.shape, float)
+    holds = np.abs(image) > 0
+    return np.any([reach > reach[holds].max(initial=-1e9) for reach in (x, -x, y, -y, radius)], axis=0)
+
+
+def _background(image: Array, radius_fwhm: Array, peak: float) -> float:
+    """The level far from the star, if it is flat, significant and not explained by wings; else zero."""
+    far = np.isfinite(image) & (radius_fwhm > 4)
+    if far.sum() < 40:
+        return 0.0
+    nearer, farther = np.array_split(image[far][np.argsort(radius_fwhm[far])], 2)
+    level = float(np.median(farther))
+    error = 1.25 * scatter(farther - level) / math.sqrt(len(farther))
+    is_flat = abs(np.median(nearer) - level) < 0.2 * abs(level)
+    beyond_wings = level > BRIGHTEST_WINGS * peak or level < -1e-5 * peak
+    return level if is_flat and beyond_wings and abs(level) > 5 * error else 0.0
