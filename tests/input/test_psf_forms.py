@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from trapfit import InputError, Observation, simulate
-from trapfit._formats.images import in_memory as ArrayImages
+from trapfit._formats.images import in_memory
 from trapfit._formats.remarks import Remarks
 from trapfit._observation.psf import _on_detector_grid as on_detector_grid
 
@@ -18,7 +18,7 @@ from trapfit._observation.psf import _on_detector_grid as on_detector_grid
 def test_any_grid_keeps_the_flux_and_the_width(gaussian, factor, height, width, dx):
     shape = (round(height * factor), round(width * factor))
     fine = gaussian(shape, shape[1] / 2 + dx, shape[0] / 2, 4 * factor)
-    coarse = on_detector_grid(ArrayImages(fine), factor, Remarks()).read_all(float)
+    coarse = on_detector_grid(in_memory(fine), factor, Remarks()).read_all(float)
     assert coarse.sum() == pytest.approx(fine.sum(), rel=1e-9)
     x, profile = np.arange(coarse.shape[1]), coarse.sum(axis=0)
     spread = np.average((x - np.average(x, weights=profile)) ** 2, weights=profile)

@@ -102,3 +102,15 @@ def test_an_ambiguous_axis_must_be_named(small, channel_of):
 def test_a_psf_that_cannot_be_used(small, psf, message):
     with pytest.raises(InputError, match=message):
         Observation(**small | {"psf": psf})
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "side", "height"), [(31, 9, 3, 4), (6, 27, 2, 50), (21, 19, 2, 5), (24, 20, 1, 2)]
+)
+def test_a_cosmic_ray_in_one_exposure_does_not_spoil_the_psf(small, channel_of, x, y, side, height):
+    exposures = airy(41, 20.2, 19.9) + np.random.default_rng(x).normal(0, 3e-3, (5, 41, 41))
+    clean = channel_of(small, psf=exposures)
+    exposures[x % 5, y : y + side, x : x + side] += height
+    hit = channel_of(small, psf=exposures)
+    assert hit.fwhm_px == pytest.approx(clean.fwhm_px, rel=0.01)
+    np.testing.assert_allclose(hit.psf, clean.psf, atol=0.01)

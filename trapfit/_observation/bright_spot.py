@@ -54,6 +54,8 @@ def fit_gaussian(image: Array, start: Position, fwhm: float) -> tuple[Position, 
     """
     reach = max(1.5 * fwhm, 3.0)
     y, x = np.nonzero((distances(image.shape, start) < reach + 2) & np.isfinite(image))
+    if not np.any(image[y, x] > 0):
+        return None
     data = image[y, x] / np.max(image[y, x])
     x0, y0 = start
     sigma = fwhm / FWHM_PER_SIGMA

@@ -10,13 +10,14 @@ from .._base.errors import InputError
 from .._base.threads import single_threaded_blas
 from .._base.types import Array
 from .._formats import values
-from .._formats.images import ArrayImages, Images, as_images
+from .._formats.images import Images, as_images, in_memory
 from .._formats.remarks import Remarks
 from .._formats.spelling import stand_in_named
 from .binning import bin_means
 from .bright_spot import distances
 from .psf_stack import FIX, prepare
 from .samples import Pixels
+from .saturation import FLAT, saturation
 from .stamps import find_star
 
 # How far a stand-in is drawn, in FWHM: to where it is below 5e-5 of its peak, with room to shift it.
@@ -71,9 +72,17 @@ class Psfs:
         """For the cube's channels and frames in use, which are binned from `starts`."""
         rows = [tuple(self._planes(channel, cube.frames)) for channel in cube.channels]
         average = self.axis != "frame" and self.positions is None
-        with single_threaded_blas():  # or the last digits would differ on a cluster's workers
-            fits = {row: prepare(self.images, np.array(row), average, self.is_guessed) for row in set(rows)}
-        stacks, errors, widths, saturated = zip(*(fits[row] for row in rows), strict=True)
+        saturated = self._saturated(np.unique(rows))
+        try:
+            with single_threaded_blas():  # or the last digits would differ on a cluster's workers
+                fits = {
+                    row: prepare(self.images, row, average, self.is_guessed, remarks) for row in set(rows)
+                }
+        except InputError as error:
+            raise InputError(saturated or str(error)) from error
+        if saturated:
+            remarks.warn(saturated)
+        stacks, errors, widths = zip(*(fits[row] for row in rows), strict=True)
         size = max(stack.shape[-1] for stack in stacks)
         self.stacks = [_padded(stack, size) for stack in stacks]
         self.errors = [_padded(modes, size) for modes in errors]
@@ -90,16 +99,26 @@ class Psfs:
             remarks.note(f"The PSF is the mean of {len(rows[0])} exposures, each centred first.")
         if len(fits) < len(rows):
             remarks.note("One PSF serves all channels, so contrasts are not relative to the star's spectrum.")
-        planes = np.unique(np.concatenate(saturated))
-        if planes.size:
-            where = f" in image {values.listed(planes)}" if self.images.n_planes > 1 else ""
-            remarks.warn(f"The PSF looks saturated{where}. Its flanks tell contrasts only roughly. {FIX}")
         if min(self.images.shape[-2:]) < 2.5 * self.widths.max():
             remarks.warn(
                 f"The PSF image is only {min(self.images.shape[-2:])} px wide, under 2.5 FWHM, so it "
                 "lacks the first Airy ring. Contrasts may be biased. Give --psf a wider one."
             )
         del self.images
+
+    def _saturated(self, planes: Array) -> str | None:
+        """What to say of flat tops, in at most 64 of the images. A hole leaves too little to go on."""
+        planes = planes[:: 1 + len(planes) // 64]
+        faults = {plane: saturation(self.images.read([plane], dtype=float)[0]) for plane in planes}
+        named = [plane for plane in planes if faults[plane]]
+        if not named:
+            return None
+        fault = next((faults[plane] for plane in named if faults[plane] != FLAT), FLAT)
+        where = f" in image {values.listed(named)}" if self.images.n_planes > 1 else ""
+        text = f"The PSF looks saturated{where}: it has {fault}. Contrasts would be wrong. {FIX}"
+        if fault != FLAT:
+            raise InputError(text)
+        return text
 
     def draw(self, cube: Pixels, microns: Array | None, fwhm_px: Any, remarks: Remarks) -> None:
         """Stand-ins of unit peak. `microns` are those of all the cube's channels."""
@@ -197,7 +216,7 @@ def _on_detector_grid(images: Images, factor: Any, remarks: Remarks) -> Images:
     across = _gathering(first.shape[1], x, factor)
     # Missing pixels take the mean of the rest of their coarse pixel, unless they are most of it.
     share = down @ known @ across.T / np.outer(down.sum(axis=1), across.sum(axis=1))
-    return ArrayImages(down @ fine @ across.T / np.where(share > 0.5, share, np.nan))
+    return in_memory(down @ fine @ across.T / np.where(share > 0.5, share, np.nan))
 
 
 def _gathering(size: int, star: float, factor: float) -> Array:

@@ -1,4 +1,4 @@
-"""The PSF that most probably gave a noisy, saturated or cut-out image, and what the image leaves unknown.
+"""The PSF that most probably gave a noisy, clipped or cut-out image, and what the image leaves unknown.
 
 The noise models lean on high frequencies and on the first rings, where a file may hold noise or nothing.
 A contrast is unbiased, under any noise model, if its template is the mean of all PSFs that could have given
@@ -27,21 +27,19 @@ ERROR_MODES = 40
 HIGHEST_FREQUENCY = 1.5
 
 
-def fit_psf(images: Array, side: Array, center: Position, fwhm: float) -> tuple[Array, Array, float]:
+def fit_psf(images: Array, clipped: Array, center: Position, fwhm: float) -> tuple[Array, Array, float]:
     """Centred PSFs (n, y, x), the errors (mode, y, x) of their mean at one sigma, and its FWHM.
 
-    `images` have NaN where they are unknown, and the first decides the noise of them all. A pixel is
-    censored where `side` (y, x) is not 0: the truth lies above it for 1, and below it for -1.
+    `images` have NaN where they are unknown, and the first decides the noise of them all. The truth
+    lies below the pixels that are `clipped` (y, x).
     """
     radius = distances(images.shape, center)
-    measured = np.where(side, np.nan, images[0])
-    if np.any(side > 0):
-        center, fwhm = fit_gaussian(measured, center, fwhm) or (center, fwhm)
+    measured = np.where(clipped, np.nan, images[0])
     near = np.isfinite(measured) & (radius < 2 * fwhm + 1)
     usual = round_profiles(radius[near] / fwhm)[0]
     peak = usual @ measured[near] / (usual @ usual)
-    for _ in range(8):
-        psfs, errors = _fit_around(images / peak, side, center, fwhm)
+    for _ in range(3):
+        psfs, errors = _fit_around(images / peak, clipped, center, fwhm)
         psfs, errors = peak * psfs, peak * errors
         start, start_fwhm = center, fwhm
         center, fwhm = fit_gaussian(psfs.mean(axis=0), center, fwhm) or (center, fwhm)
@@ -57,9 +55,9 @@ def fit_psf(images: Array, side: Array, center: Position, fwhm: float) -> tuple[
     return fourier_shift(psfs * fade, *shift), fourier_shift(errors * fade, *shift), fwhm
 
 
-def _fit_around(images: Array, side: Array, center: Position, fwhm: float) -> tuple[Array, Array]:
+def _fit_around(images: Array, clipped: Array, center: Position, fwhm: float) -> tuple[Array, Array]:
     """The PSFs and the errors of their mean, on the pixels of images whose peak is about one."""
-    y, x = np.indices(side.shape).reshape(2, -1)
+    y, x = np.indices(clipped.shape).reshape(2, -1)
     x = (x - center[0]) / fwhm
     y = (y - center[1]) / fwhm
     radius = np.hypot(x, y)
@@ -72,21 +70,21 @@ def _fit_around(images: Array, side: Array, center: Position, fwhm: float) -> tu
     design = patterns[:, core]
     far = _far_noise(images[0], center, fwhm)
     least = max(LEAST_NOISE**2, far or 0)
-    fit, weights, noise = _learn(design, values[0, core], side.flat[core], places, least)
+    fit, weights, noise = _learn(design, values[0, core], clipped.flat[core], places, least)
 
     changes = ((values[:, core] - values[0, core]) * weights) @ design.T @ fit.root @ fit.root.T
     psfs = ((fit.mean + changes) @ patterns).reshape(images.shape)
-    rests = np.where(side, side * np.maximum(side * (images - psfs), 0), images - psfs)
+    rests = np.where(clipped, np.minimum(images - psfs, 0), images - psfs)
     rests.reshape(values.shape)[:, core[weights == 0]] = 0
     psfs += [_significant(rest, fwhm, noise if far is None else far) for rest in np.nan_to_num(rests)]
     errors = fit.root.T @ patterns[:, radius <= CORE_FWHM]
     strongest = np.linalg.eigh(errors @ errors.T)[1][:, : -ERROR_MODES - 1 : -1]
     errors = (fit.root @ strongest).T @ patterns / math.sqrt(len(images))
-    return psfs, errors.reshape(-1, *side.shape)
+    return psfs, errors.reshape(-1, *clipped.shape)
 
 
 def _learn(
-    design: Array, data: Array, side: Array, places: Array, least: float
+    design: Array, data: Array, clipped: Array, places: Array, least: float
 ) -> tuple[Coefficients, Array, float]:
     """The fit under the most probable noise and asymmetry, the pixels' weights, and a dark one's variance."""
     # The flux is free, the round modes have unit variance, and the blobs have terms of unknown size.
@@ -102,23 +100,23 @@ def _learn(
     for _ in range(16):
         variance = least + noise @ kinds
         # Newton's method sees a censored pixel as a measurement, which fades as the model clears its limit.
-        clearance, pull = _clearance(side * (model - data) / np.sqrt(variance))
-        targets = np.where(side, model + side * np.sqrt(variance) / (clearance + pull), data)
-        weights = np.where(side, pull * (clearance + pull), 1) * good / variance
+        clearance, pull = _clearance(clipped * (data - model) / np.sqrt(variance))
+        targets = np.where(clipped, model - np.sqrt(variance) / (clearance + pull), data)
+        weights = np.where(clipped, pull * (clearance + pull), 1) * good / variance
         white = design * np.sqrt(weights)
         fit = Coefficients.of(white @ white.T, design @ (weights * targets), fixed + sizes @ terms)
         model = fit.mean @ design
         # How much misfit to expect: a fitted pixel draws the model to itself, and one left out does not.
         leverage = np.square(fit.root.T @ design).sum(axis=0) / variance
-        expected = np.where(good & (side == 0), np.maximum(1 - leverage, 1e-3), 1 + leverage)
+        expected = np.where(good & ~clipped, np.maximum(1 - leverage, 1e-3), 1 + leverage)
         misfit = np.square(data - model) / variance
-        clearance, pull = _clearance(side * (model - data) / np.sqrt(variance))
+        clearance, pull = _clearance(clipped * (data - model) / np.sqrt(variance))
         surprise = np.where(clearance > 0, 0, misfit / expected)
         # The worst outliers go first, since they spoil their neighbours' fit.
         kept = surprise <= np.maximum(OUTLIER_SIGMA**2, good * surprise[good].max() / 2)
         # A limit that is broken speaks for more noise, and one that is just met for less.
-        misfit = np.where(side, np.maximum(-clearance * pull, 0), misfit)
-        expected = np.where(side, np.maximum(clearance * pull, 0), expected)
+        misfit = np.where(clipped, np.maximum(-clearance * pull, 0), misfit)
+        expected = np.where(clipped, np.maximum(clearance * pull, 0), expected)
         shares = noise[:, None] * kinds / variance * (kept & good)
         noise = noise * np.clip(shares @ misfit / np.maximum(shares @ expected, 1e-30), 1e-3, 1e3)
         squares, count = fit.evidence_on(sizes[:, None] * terms)

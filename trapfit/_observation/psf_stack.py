@@ -1,6 +1,7 @@
 """From one channel's images of the star to its PSF: align them, mend each by the others, and fit."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -8,23 +9,24 @@ from scipy import ndimage
 from .._base.errors import InputError
 from .._base.types import Array, Position
 from .._formats.images import Images
+from .._formats.remarks import Remarks
 from .bright_spot import distances, filled, fourier_shift, middle
 from .psf_fit import OUTLIER_SIGMA, fit_psf
-from .stamps import find_star, flat_top
+from .stamps import find_star
 
 # Wings are continued at least this far, so that a bright source is subtracted without an edge.
 LEAST_REACH_FWHM = 6
-# Above this share of its top, a detector may have failed to follow the light.
-SATURATED = 0.8
 FIX = "Give --psf an unsaturated, unocculted star, or use --psf airy with --fwhm."
 
 
-def prepare(images: Images, planes: Array, average: bool, guessed: bool) -> tuple[Array, Array, float, Array]:
-    """The PSFs (1 or plane, n, n), their errors, their FWHM, and the planes that were saturated.
+def prepare(
+    images: Images, planes: Sequence[int], average: bool, guessed: bool, remarks: Remarks
+) -> tuple[Array, Array, float]:
+    """The PSFs (1 or plane, n, n), their errors, and their FWHM.
 
     The images are taken as exposures if `average`, which is checked if it was only `guessed`.
     """
-    stack, center, widths = _aligned(images, planes)
+    stack, center, widths = _aligned(images, planes, remarks)
     fwhm = float(np.median(widths))
     widens = average and guessed and len(widths) > 7 and widths[-1] > 1.1 * widths[0]
     if widens and np.corrcoef(widths, np.arange(len(widths)))[0, 1] > 0.9:
@@ -33,47 +35,25 @@ def prepare(images: Images, planes: Array, average: bool, guessed: bool) -> tupl
             "wavelengths do. Give only the cube's own wavelength, or --psf-axis exposure to average them."
         )
     core = distances(stack.shape, center) < 1.5 * fwhm
-    shown = np.nanmax(stack[:, core], axis=1)
-    # Of the pixels above half of a whole peak, 0.35 pass 0.8 of it, and 0.16 pass 0.9.
-    tops = np.array([flat_top(image, center, fwhm, SATURATED, 0.4) for image in stack])
-    plateaus = np.zeros_like(tops)
-    suspect = tops.any(axis=(1, 2))
-    for k in np.flatnonzero(suspect):
-        plateaus[k] = tops[k] & flat_top(stack[k], center, fwhm, 0.9, 0.5).any()
     # Exposures show one PSF. The PSFs of frames may truly differ, but not by a whole peak.
-    stack, fluxes = _mended(stack, plateaus, core, 0.02 if average else 1.0)
+    stack = _mended(stack, core, 0.02 if average else 1.0)
     if average:
         stack = stack.mean(axis=0, keepdims=True)
     # Where many pixels share the lowest value, the file was cut off at the next one.
     lowest = stack[0] == np.nanmin(stack[0])
     clipped = lowest & (lowest.sum() > 8 + 0.02 * np.isfinite(stack[0]).sum())
     stack[:, clipped] = np.nanmin(stack[0][~clipped])
-    side = np.where(clipped, -1, 0)
-
-    # What no image shows unsaturated is censored, unless the fit then finds nothing missing.
-    top = tops.all(axis=0)
-    for censored in (top, np.zeros_like(top)):
-        limits = np.where(censored, SATURATED * np.nanmax(stack[:, core], axis=1)[:, None, None], stack)
-        psfs, errors, width = fit_psf(limits, np.where(censored, 1, side), center, fwhm)
-        peak = psfs.mean(axis=0).max()
-        # A peak is missing where the fit, less twice its error, exceeds the image by a tenth.
-        least = peak - 2 * np.linalg.norm(errors, axis=0).max()
-        missing = (least * fluxes > 1.1 * shown) & censored.any()
-        if missing.any() or not censored.any():
-            break
-    if peak > 5 * shown.max():
-        raise InputError(f"The PSF looks saturated, too deeply for its flanks to tell its peak. {FIX}")
-    return psfs, errors, width, planes[missing | plateaus.any(axis=(1, 2))]
+    return fit_psf(stack, clipped, center, fwhm)
 
 
-def _aligned(images: Images, planes: Array) -> tuple[Array, Position, Array]:
+def _aligned(images: Images, planes: Sequence[int], remarks: Remarks) -> tuple[Array, Position, Array]:
     """Squares (plane, n, n) with the star at one place near the middle; that place, and each FWHM."""
-    stars = [_star(images, plane) for plane in planes]
+    stars = [_star(images, plane, remarks) for plane in planes]
     # What far outshines the other images may be a cosmic ray, so the star is looked for beneath it.
     peaks = np.array([image[round(y), round(x)] for image, (x, y), _ in stars])
     ceiling = 1.5 * float(np.median(np.nan_to_num(peaks, nan=np.inf)))
     for k in np.flatnonzero(peaks > ceiling):
-        stars[k] = _star(images, planes[k], ceiling)
+        stars[k] = _star(images, planes[k], remarks, ceiling)
     widths = np.array([fwhm for _, _, fwhm in stars])
     margins = [(x, y, image.shape[1] - 1 - x, len(image) - 1 - y) for image, (x, y), _ in stars]
     half = round(max(np.max(margins), LEAST_REACH_FWHM * np.median(widths)) + 0.01)
@@ -92,31 +72,34 @@ def _aligned(images: Images, planes: Array) -> tuple[Array, Position, Array]:
     return np.array(squares), (half + phase[0], half + phase[1]), widths
 
 
-def _star(images: Images, plane: int, ceiling: float = math.inf) -> tuple[Array, Position, float]:
+def _star(
+    images: Images, plane: int, remarks: Remarks, ceiling: float = math.inf
+) -> tuple[Array, Position, float]:
     what = "The PSF" if images.n_planes == 1 else f"Image {plane} of the PSF"
     star = find_star(images.read([plane], dtype=float)[0], ceiling)
     if star is None:
         raise InputError(f"{what} is empty, or shows no clear star. {FIX}")
-    image, (x, y), fwhm = star
+    image, (x, y), fwhm, background = star
+    if background:
+        remarks.note("A constant background was removed from the PSF.")
     if min(x, y, image.shape[1] - 1 - x, len(image) - 1 - y) < fwhm / 2:
         raise InputError(f"{what} has its peak on the edge. Give --psf the whole star.")
-    return star
+    return image, (x, y), fwhm
 
 
-def _mended(stack: Array, tops: Array, core: Array, tolerance: float) -> tuple[Array, Array]:
-    """The images, and their fluxes over the mean. The median image stands in for what one lacks.
+def _mended(stack: Array, core: Array, tolerance: float) -> Array:
+    """The median image stands in for what one of the images lacks.
 
     It does so too for pixels that stand out from the others' by over `tolerance` times the peak.
     """
     if len(stack) == 1:
-        return stack, np.ones(1)
-    usable = np.where(tops, np.nan, stack)
-    typical = middle(usable)
+        return stack
+    typical = middle(stack)
     bright = core & (typical >= np.nanpercentile(typical[core], 70))
     fluxes = middle((stack[:, bright] / typical[bright]).T)
     fluxes = (fluxes / fluxes.mean())[:, None, None]
-    typical = middle(usable / fluxes)
-    deviations = np.abs(usable / fluxes - typical)
+    typical = middle(stack / fluxes)
+    deviations = np.abs(stack / fluxes - typical)
     # One pixel's few values tell their scatter poorly, so its neighbours' count too.
     # The seeing may change a pixel by half.
     allowed = OUTLIER_SIGMA * 1.48 * middle(deviations) + typical / 2
@@ -125,4 +108,4 @@ def _mended(stack: Array, tops: Array, core: Array, tolerance: float) -> tuple[A
     spoilt = np.any(~agrees & np.isfinite(deviations) & bright, axis=(1, 2))
     agrees[spoilt] = False
     fluxes[spoilt] = np.median(fluxes)
-    return np.where(agrees | np.isnan(typical), stack, fluxes * typical), fluxes.ravel() / fluxes.mean()
+    return np.where(agrees | np.isnan(typical), stack, fluxes * typical)

@@ -13,10 +13,10 @@ LEAST_SNR = 6
 BRIGHTEST_WINGS = 2e-3
 
 
-def find_star(image: Array, ceiling: float = math.inf) -> tuple[Array, Position, float] | None:
-    """The star's surroundings less their background, its centre there and its FWHM; or None without one.
+def find_star(image: Array, ceiling: float = math.inf) -> tuple[Array, Position, float, float] | None:
+    """The star's surroundings less their background, its centre there, its FWHM, and that background.
 
-    Unknown pixels are NaN. Light above `ceiling` does not help to place the star.
+    None without a star. Unknown pixels are NaN. Light above `ceiling` does not help to place the star.
     """
     known = np.isfinite(image)
     if not known.any():
@@ -41,28 +41,16 @@ def find_star(image: Array, ceiling: float = math.inf) -> tuple[Array, Position,
     radius = distances(image.shape, center)
     image = np.where(_blanked(image, radius) | np.isinf(image), np.nan, image)
     noise = scatter(image - ring_medians(image, radius, 1.0))
-    if above[spot].max() <= LEAST_SNR * noise:
+    # In a tight stamp, the scatter within a ring is the star's own slope.
+    if image.size > 100 and above[spot].max() <= LEAST_SNR * noise:
         return None
     # No optics give a pixel that stands so far out from its neighbours, except an undersampled peak.
     spikes = (np.abs(above - smooth) > 3 * np.abs(smooth) + 5 * noise) & (radius > 1.5) & (image != 0)
     image[spikes | (spot & (above < top / 4))] = np.nan
-    image -= _background(image, radius / fwhm, above[spot].max())
+    background = _background(image, radius / fwhm, above[spot].max())
+    image -= background
     center, fwhm = fit_gaussian(np.minimum(image, ceiling), center, fwhm) or (center, fwhm)
-    return image, center, fwhm
-
-
-def flat_top(image: Array, center: Position, fwhm: float, level: float, share: float) -> Array:
-    """The pixels above `level` times the top, and any hole in them, if they are too many for a peak.
-
-    They are if they pass `share` of those above half of the top. Up to four of a peak may be equal.
-    """
-    near = distances(image.shape, center) < max(fwhm, 2)
-    light = np.nan_to_num(image)
-    light /= light[near].max()
-    # The rim of a deep hole is steep, and few of its pixels come near the top.
-    star = _spot(light > 0.25, near)
-    top = ndimage.binary_fill_holes(star & ((light > level) | (light <= 0.25)))
-    return top & (top.sum() > max(4, share * np.sum(top | (star & (light > 0.5)))))
+    return image, center, fwhm, background
 
 
 def _spot(bright: Array, near: Array) -> Array:
