@@ -42,7 +42,7 @@ def test_every_keyword_of_the_library_has_a_flag():
     assert keywords(option_table.OBSERVATION) == reading
     assert keywords(option_table.REFERENCE_PIXELS) == fields(trapfit.ReferenceGeometry)
     assert keywords(option_table.BUDGET) == fields(trapfit.Uncertainties)
-    assert keywords(option_table.SEARCH) == fields(Settings) - {"geometry", "template"}
+    assert keywords(option_table.SEARCH) == fields(Settings) - {"geometry", "template", "checksum"}
 
 
 def test_the_manual_has_todays_tables():

@@ -93,7 +93,7 @@ def test_a_failure_is_recorded_and_the_others_finish(sequences, tmp_path):
     result = command("survey", manifest, "--out", out, "--sampler", "emcee", "--threshold", 6)
     assert result.status == 1
     assert re.search("error: <b>broken failed: .* is truncated", result.err)
-    assert f"warning: {name}: The pixel scale of 0.012 mas" in result.err
+    assert f"warning: {name}: The pixel scale looks like arcseconds" in result.err
     table = Table.read(out / "targets.ecsv")
     assert (list(table["name"]), list(table["status"])) == (list(targets), ["failed", "done"])
     assert "truncated" in table["reason"][0]

@@ -57,7 +57,6 @@ def flag(fit, name):
 
 
 def dense_density(zone, noise, position, group=0):
-    """A group's Gaussian over (mode, pixel), from the covariance in time that the zone's teachers give."""
-    choice = zone.select(position[None])
-    in_time = zone.teachers[group].covariance((choice.references, choice.mirrored))
+    """A group's Gaussian over (mode, pixel), from the covariance in time that the reference pixels give."""
+    in_time = zone.reference_curves[group].covariance(zone.select(position[None])[1])
     return stats.multivariate_normal(cov=np.kron(in_time, np.diag(1 / noise.groups[group].precision)))

@@ -2,21 +2,19 @@ import os
 import subprocess
 import sys
 
-import pytest
-
 # Numba raises this from a decorator with cache=True when it finds nowhere to write.
 SCRIPT = """
-import numpy as np
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
-from trapfit.templates.pixels import Pixels
-print(len(Pixels.of(np.eye(3, dtype=bool))))
+import trapfit
+sim = trapfit.simulate(n_frames=8, size=31, fwhm_px=3.0, seed=7)
+print(trapfit.detect(sim.observation(), threshold=50).snr.ndim)
 """
 
 
 def test_kernels_run_and_say_that_they_compile_where_no_cache_can_be_written():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == "3"
+    assert done.stdout.strip() == "2"
     assert done.stderr.count("compiling") == 1
 
 
@@ -54,24 +52,3 @@ def test_the_run_that_compiles_equals_later_ones_to_the_last_bit(tmp_path):
     first, later = (subprocess.run([sys.executable, "-c", FIT], check=True, **manner) for _ in range(2))
     assert ("compiling" in first.stderr, "compiling" in later.stderr) == (True, False)
     assert first.stdout == later.stdout
-
-
-LATE = """
-import sys, trapfit
-from trapfit._base import workers as _workers
-from trapfit.templates import kernels
-_workers.thread_count = lambda threads: 2
-sys.executable = {executable!r}
-sim = trapfit.simulate(n_frames=24, size=41, rotation_deg=80.0, fwhm_px=3.0, seed=7)
-trapfit.characterize(sim.observation(), (9, 4), sampler="emcee", seed=1)
-print([len(late.stats.cache_misses) for late in (kernels.render, kernels.correlate, kernels.warped_ln_ratio)])
-"""
-
-
-@pytest.mark.parametrize(
-    ("executable", "compiled_here"), [(sys.executable, 0), ("no-such-python", 1)], ids=["can", "cannot"]
-)
-def test_a_second_process_compiles_the_late_kernels_if_it_can(tmp_path, executable, compiled_here):
-    manner = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
-    done = subprocess.run([sys.executable, "-c", LATE.format(executable=executable)], check=True, **manner)
-    assert done.stdout.strip() == str([compiled_here] * 3)

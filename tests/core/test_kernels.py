@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skies import gaussian
 
-from trapfit._base.matrices import eigenvalues, inverse_cholesky, leading_eigenvectors, orthonormalized
+from trapfit._base.matrices import inverse_cholesky
 from trapfit._search.interpolation import information
 from trapfit.noise import levels, linear_algebra
 from trapfit.noise.spatial import filter_curves
@@ -164,7 +164,7 @@ def test_convolve_equals_scipy(seed):
 
 @quick
 @given(seeds, st.integers(1, 20))
-@example(0, 301)  # inverted in blocks
+@example(0, 301)
 def test_decompositions_equal_numpy(seed, size):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(size, 3 * size))
@@ -172,11 +172,8 @@ def test_decompositions_equal_numpy(seed, size):
     np.testing.assert_allclose(
         inverse_cholesky(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-10
     )
-    np.testing.assert_allclose(eigenvalues(matrix), np.linalg.eigvalsh(matrix))
-    for columns in (root, root.T):
-        np.testing.assert_allclose(orthonormalized(columns), np.linalg.qr(columns)[0], atol=1e-10)
-    values, vectors = leading_eigenvectors(matrix, (size + 1) // 2, np.dtype(float))
-    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][: len(values)])
+    values, vectors = linear_algebra.eigenvectors(matrix)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix))
     np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-9)
     packed, solved = matrix[np.tril_indices(size)][None].copy(), vector.copy()
     linear_algebra.factorize_packed(packed, size, 0.0)

@@ -97,7 +97,7 @@ def test_a_source_leaves_the_data_as_if_it_had_never_been_there():
     full, empty = (
         Dataset(noise_with(stars, bad_pixels=bad), Settings(), 1) for stars in ([(30.3, 12.6, 300)], [])
     )
-    nothing = (0.0,) * len(full._modes.lasting) if full.residual([]) else ()
+    nothing = (0.0,) * len(full._modes[0]) if full.residual([]) else ()
     (data,), (wanted,) = (
         full.residual([Source(x=30.3, y=12.6, contrasts=(300,), deviations=nothing)]),
         empty.residual([]),

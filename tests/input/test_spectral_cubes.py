@@ -6,7 +6,7 @@ from astropy.io import fits
 from scipy.ndimage import gaussian_filter
 
 from trapfit import InputError, Observation
-from trapfit._observation.stamps import find_star
+from trapfit._observation.star_image import find_star
 
 pytestmark = pytest.mark.filterwarnings("ignore::trapfit.TrapfitWarning")
 

@@ -127,7 +127,7 @@ class _Pairing:
         now, snr = np.transpose([(each.contrast, each.snr) for each in self.night.measurements])
         with np.errstate(invalid="ignore", divide="ignore"):
             change = np.log(now / contrasts[:, None])
-            variance = VARIATION**2 + snr**-2 + np.array([[each.snr] for each in self.lasts]) ** -2
+            variance = VARIATION**2 + 1 / snr**2 + 1 / np.square([[each.snr] for each in self.lasts])
             steady = _DIVERSITY / np.sqrt(variance) * np.exp(-(change**2) / (2 * variance))
         return np.nan_to_num(np.log(STEADY_SHARE * steady + 1 - STEADY_SHARE))
 

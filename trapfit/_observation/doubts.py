@@ -59,8 +59,8 @@ def angle_doubts(given: Array, has_unit: bool, line: Timeline, frames: Array) ->
         )
     elif half_turns.size:
         yield (
-            f"The angles jump by {abs(steps[half_turns[0]]):.0f} degrees after frame {frames[half_turns[0]]}. "
-            "Unless the star passed through the zenith, half a turn is missing from some of them."
+            f"The angles jump by {abs(steps[half_turns[0]]):.0f} degrees after frame {frames[half_turns[0]]}."
+            " Unless the star passed through the zenith, half a turn is missing from some of them."
         )
 
 
@@ -100,4 +100,4 @@ def unit_doubts(scale_mas: float | None, amplitude: float) -> Iterator[str]:
     if scale_mas is not None and scale_mas < 0.5:
         yield f"The pixel scale looks like arcseconds. If so, give --pixel-scale {1000 * scale_mas:g}."
     if not 0.3 < amplitude < 3:
-        yield f"--amplitudes average {amplitude:.3g}, and contrasts are divided by that. Scale them to be near 1."
+        yield f"--amplitudes average {amplitude:.3g}, and contrasts are divided by that. Scale them to 1."

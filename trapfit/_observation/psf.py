@@ -18,7 +18,7 @@ from .bright_spot import distances
 from .psf_stack import FIX, prepare
 from .samples import Pixels
 from .saturation import FLAT, saturation
-from .stamps import find_star
+from .star_image import find_star
 
 # How far a stand-in is drawn, in FWHM: to where it is below 5e-5 of its peak, with room to shift it.
 REACH_FWHM = {"airy": 12, "gaussian": 3}

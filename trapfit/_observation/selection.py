@@ -39,8 +39,8 @@ def drop_lost(cube: Pixels, psfs: Psfs, microns: Array | None, remarks: Remarks)
     counts = np.sum(~empty, axis=1)
     faults = {
         "empty in all or most frames": lambda k, frames: counts[k] < counts.max() / 2,
-        "constant in the cube": lambda k, frames: _is_constant(cube, cube.channels[k], frames),
-        "without a star in the PSF": lambda k, frames: psfs.lacks_star(cube.channels[k], frames),
+        "constant in the cube": lambda k, frames: _is_constant(cube, int(cube.channels[k]), frames),
+        "without a star in the PSF": lambda k, frames: psfs.lacks_star(int(cube.channels[k]), frames),
     }
     kept = list(range(len(cube.channels)))
     reasons = []

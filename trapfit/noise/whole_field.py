@@ -63,10 +63,10 @@ class _Cells:
         near = (zone.separation >= radius.min() - reach) & (zone.separation <= radius.max() + reach)
         order = [pixels.index[noise.pixels.ys, noise.pixels.xs] for noise in noises]
         ends = np.cumsum([len(each) for each in order])
-        rows = [slice(end - len(each), end) for end, each in zip(ends, order, strict=True)]
+        runs = [slice(end - len(each), end) for end, each in zip(ends, order, strict=True)]
         source = Pixels.of(near & zone.widest.covered)
         filters = [noise.matched_filter(track) for noise in noises]
-        return cls(zone.taps, zone.layers, source, pixels, np.concatenate(order), rows, noises, filters)
+        return cls(zone.taps, zone.layers, source, pixels, np.concatenate(order), runs, noises, filters)
 
     @cached_property
     def _listed(self) -> Pixels:

@@ -29,7 +29,7 @@ def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
 # It keeps the GIL, since winning that back would take longer than the work.
 brief_kernel = partial(kernel, nogil=False)
 # A part of kernels needs no wrapper for Python and no cache of its own, and so compiles sooner.
-kernel_part = register_jitable(**_OPTIONS)
+kernel_part: Callable[[Callable[..., Any]], Any] = register_jitable(**_OPTIONS)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""A fitted source leaves the data as their pixels are read. So it costs little time, and no frame is copied."""
+"""A fitted source leaves the data as their pixels are read. So no frame is copied."""
 
 from collections.abc import Callable
 
