@@ -10,8 +10,7 @@ import pytest
 import scipy.linalg  # noqa: F401  (it loads SciPy's own BLAS)
 import threadpoolctl
 
-from trapfit._base.silence import silenced
-from trapfit._base.threads import single_threaded_blas
+from trapfit._base import silenced, single_threaded_blas
 
 # The libraries come first, since what they do as they load is not trapfit's to undo.
 WHOLE_RUN = """

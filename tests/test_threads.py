@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from trapfit._base.threads import in_threads
+from trapfit._base import in_threads
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

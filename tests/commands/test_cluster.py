@@ -21,7 +21,7 @@ from command_helpers import (
 )
 
 import trapfit
-from trapfit._base.locks import in_use
+from trapfit._base.files import in_use
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")

@@ -10,8 +10,7 @@ from command_helpers import PLANET, assert_same_files, files_of, refused, simula
 from scipy import stats
 
 import trapfit
-from trapfit._base.files import replace_text
-from trapfit._base.locks import in_turn, locked
+from trapfit._base.files import in_turn, locked, replace_text
 from trapfit._pipeline.checkpoint import CHECKPOINT
 
 OPTIONS = {"sampler": "emcee", "figures": False, "outer_px": 14.0, "threshold": 6.0}
@@ -96,7 +95,7 @@ def test_fits_are_not_reused_after_a_users_object_has_changed(obs, tmp_path, mon
 
 def test_a_folder_in_use_is_refused_until_its_holder_is_killed(sequences, tmp_path):
     script = (
-        "import sys, pathlib, trapfit._base.locks as lock\n"
+        "import sys, pathlib, trapfit._base.files as lock\n"
         "with lock.locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     )
     words = ("detect", *files_of(sequences["empty"]), "--outer", 12, "--out", tmp_path, "--overwrite")

@@ -24,7 +24,7 @@ from command_helpers import (
 )
 
 import trapfit
-from trapfit._base.locks import locked
+from trapfit._base.files import locked
 
 OPTIONS = {"sampler": "emcee", "figures": False}
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or resource limits")

@@ -10,8 +10,9 @@ from scipy import ndimage
 from skies import flag, gaussian, pulls, track, with_planets
 
 import trapfit
-from trapfit._base.variances import Coefficients
-from trapfit.templates.forward import middle_of, radii
+from trapfit._base.arrays import radii
+from trapfit._base.matrices import Coefficients
+from trapfit.templates.forward import middle_of
 
 PLACE = (11.3, -6.2)
 RING = {"inner_px": 8, "outer_px": 18}

@@ -265,7 +265,7 @@ def test_only_faint_twins_stay_in_the_data_for_each_other():
         targets = locate(simulation.observation(), [PLACE], None, {"outer_px": OUTER}, 1, False)
         (members,) = targets.groups()
         (twin,) = targets.twins(targets.positions[members[0]])
-        removed = Neighbourhood.of(targets, members).zone.data.removed
+        removed = Neighbourhood(targets, members).zone.data.removed
         assert len(removed) == sum(any(source.contrasts) for source in targets.subtracted_for(members))
         return [targets.sources[i] in targets.subtracted_for(members) for i in (*members, twin)]
 

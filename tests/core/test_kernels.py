@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 from skies import gaussian
 
 from trapfit._base.matrices import inverse_cholesky
-from trapfit._search.interpolation import information
+from trapfit._search.zone_fits import information
 from trapfit.noise import levels, linear_algebra
 from trapfit.noise.spatial import filter_curves
 from trapfit.templates import kernels, outliers, pixels

@@ -50,5 +50,5 @@ def test_only_in_the_wings_of_a_far_brighter_source_do_errors_follow_the_local_n
     (members,), nulls = targets.groups(), targets.nulls
     patch = nulls.layout.distance_to(faint) < 3 * nulls.layout.fwhm_px
     nulls.snr(0)[:, patch] *= 2 / np.nanstd(nulls.snr(0)[0, patch & ~nulls.blank])
-    hypothesis = Hypothesis.of(Neighbourhood.of(targets, members), None, None)
+    hypothesis = Hypothesis.of(Neighbourhood(targets, members), None, None)
     assert hypothesis.factor / nulls.factor(0, np.hypot(*faint[:2])) == pytest.approx(widening, rel=0.05)

@@ -1,11 +1,12 @@
 """The choices that a search or a fit is made with. `trapfit --help` reads them, so no numpy is imported."""
 
 import math
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from .errors import InputError
+from .errors import InputError, number_within, whole_number
 
 MODELS = ("spatiotemporal", "temporal")
 SAMPLERS = ("both", "emcee", "dynesty")
@@ -36,7 +37,7 @@ class ReferenceGeometry:
     def __post_init__(self) -> None:
         for name, least in (("exclusion_px", 1.0), ("annulus_px", 1.0), ("neighbours_px", 0.0)):
             if getattr(self, name) is not None:
-                _require_at_least(name, getattr(self, name), least)
+                number_within(getattr(self, name), name, least)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,7 @@ class Uncertainties:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            _require_at_least(f"the uncertainty {entry.name}", getattr(self, entry.name), 0.0)
+            number_within(getattr(self, entry.name), f"The uncertainty {entry.name}", 0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,13 +90,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not 0 < self.fraction < 1:
-            raise InputError(
-                f"The fraction of components is {self.fraction}. Give a value between 0 and 1, such as 0.3."
-            )
-        _require_at_least("threshold", self.threshold, 2.0)
+            raise InputError(f"The fraction of components is {self.fraction}. Give one between 0 and 1.")
+        number_within(self.threshold, "The threshold", 2)
         for name in ("inner_px", "outer_px"):
             if getattr(self, name) is not None:
-                _require_at_least(name, getattr(self, name), 0.0)
+                number_within(getattr(self, name), name, 0)
         if self.pa_range_deg is not None:
             object.__setattr__(self, "pa_range_deg", _checked_range(self.pa_range_deg))
 
@@ -125,6 +124,6 @@ def _checked_range(given: Any) -> tuple[float, float] | None:
     return None if abs(end - start) == 360 else (start % 360, end % 360)
 
 
-def _require_at_least(name: str, value: float, least: float) -> None:
-    if not (math.isfinite(value) and value >= least):
-        raise InputError(f"The value of {name} is {value}. Give a finite number of {least:g} or more.")
+def chosen_seed(seed: Any = None) -> int:
+    """The user's seed, or a fresh one. Every random number follows from one that is recorded."""
+    return secrets.randbits(32) if seed is None else whole_number(seed, "The seed", 0)

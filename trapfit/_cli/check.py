@@ -1,18 +1,31 @@
-"""`trapfit check`: a look at the input before the real run."""
+"""`trapfit check`: a look at the input, and at what a run will cost."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from .._base.silence import collecting_warnings
+from .._base import collecting_warnings
+from .._formats.size_limits import memory_bytes
 from .._observation.inspection import describe
 from .._observation.observation import Observation
 from .._pipeline import request
-from .._pipeline.cost import cost_lines
 from .._pipeline.options import Options
-from .._search.detect import detect
+from .._results.text import counted
+from .._search.dataset import Dataset
+from .._search.detect import detect, settings_from
 from .console import one_line
 
 CLEAR_SNR = 5.5  # Noise seldom reaches this anywhere in a field.
 CLEAR_RATIO = 1.3  # With the wrong sign a bright source is smeared into an arc, which still leaves a peak.
+START_S = 1.5
+EXACT_SLOWDOWN = 14
+THREAD_EFFICIENCY = 0.85
+LIBRARIES_BYTES = 350e6
+COPIES, RESCALED_COPIES = 2.7, 7  # of the searched region: of one channel, and of several on one grid
+READ_S, EVEN_S = 4e-8, 2e-7  # for each sample: to read and clean it, and to search it in an even zone
+MARGIN_FWHM = 5
+COSTLY_REFERENCES = 40  # of a larger library, only so many combinations enter each fit
 
 
 def check_input(options: Options) -> None:
@@ -68,3 +81,36 @@ def _strongest(obs: Observation, settings: Options) -> tuple[float, str]:
     best = search.candidates[0]
     place = f"{best.separation_px:.1f} px, position angle {best.pa_deg:.1f} degrees"
     return best.snr, f"S/N {best.snr:.1f} at {place}"
+
+
+def cost_lines(obs: Observation, options: Mapping[str, Any], threads: int | None) -> list[str]:
+    """The rates were measured on one core of an AMD EPYC, and are rough."""
+    dataset = Dataset(obs, settings_from(**options), threads)
+    layout, settings = dataset.layout, dataset.settings
+    exposures = obs.n_frames + min(obs.n_references, COSTLY_REFERENCES)
+    position_s = 2e-4 * (exposures / 64) ** 1.1 if settings.is_temporal else 6.5e-5 + 5.6e-7 * exposures
+    position_s *= EXACT_SLOWDOWN if settings.exact else 1
+    is_even = layout.separation[layout.searched] > dataset.even_from_px
+    search_s = np.where(is_even, EVEN_S * exposures, position_s).sum()
+    search_s *= obs.n_channels / max(1, THREAD_EFFICIENCY * dataset.threads)
+    fit_s = 0.7 + obs.n_channels * (0.1 + 0.004 * exposures)
+    sides = np.minimum(2 * (layout.outer_px + MARGIN_FWHM * obs.fwhm_px) + 1, obs._shape[2:])
+    samples = obs.n_channels * (obs.n_frames + obs.n_references) * sides.prod()
+    copies = (COPIES if obs.n_channels == 1 else RESCALED_COPIES) + 2 * bool(obs._pixels.weights_flag)
+    needed = LIBRARIES_BYTES + 4 * samples * copies
+    total_s = START_S + READ_S * samples + search_s
+    lines = [
+        f"Search: {len(is_even):,} positions from {layout.inner_px:g} to {layout.outer_px:g} px",
+        f"Time: about {_duration(total_s)} on {counted(dataset.threads, 'thread')}. Sources can add "
+        f"{_duration(3 * search_s)} to the search, and each takes {_duration(fit_s)} to take out and fit",
+        f"Memory: about {needed / 1e9:.1f} GB",
+    ]
+    if needed > memory_bytes():
+        lines.append(f"This machine has {memory_bytes() / 1e9:.1f} GB. Lower --outer, or give --channels.")
+    return lines
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

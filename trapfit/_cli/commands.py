@@ -8,8 +8,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
-from .._base.errors import InputError
-from .._base.locks import in_use, locked
+from .._base import InputError
+from .._base.files import in_use, locked
 from .._pipeline import option_table as table
 from .._pipeline.option_table import Option, named
 from .._pipeline.options import Options, keywords, recorded

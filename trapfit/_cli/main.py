@@ -8,7 +8,8 @@ import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from .._base.errors import InputError, reason_for
+from .._base import InputError
+from .._base.errors import reason_for
 from .commands import COMMANDS
 from .console import log, plain_notices
 from .parser import parse
@@ -26,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The core has its own threads. BLAS would start a pool as it loads, only to have it stand idle.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # corner would import ArviZ if it is installed, which takes seconds. No command needs it.
+    sys.modules.setdefault("arviz", None)  # type: ignore[arg-type]
     # Imports make many objects and no garbage, so collecting at the usual rate is wasted time.
     gc.set_threshold(1_000_000)
     if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may not be able to spell a name.

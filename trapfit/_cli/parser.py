@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._pipeline import kinds
 from .._pipeline.option_table import GROUPS, OPTIONS, Option
 from .._pipeline.options import Options, layered, read_config, read_value, suggestion

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._pipeline.option_table import OPTIONS
 from .._pipeline.options import Options
 from .._results import text

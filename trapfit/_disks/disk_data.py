@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._results.search import Source
 from .._search.dataset import Dataset
 from ..noise.whole_field import WholeField
@@ -60,10 +60,8 @@ class DiskData:
     @cached_property
     def scores(self) -> Array:
         """The map (y, x) whose product with an image is its ``b``."""
-        scores = self.field.scores()[0]
-        return self.freed(
-            scores + self.field.weighed(self.removed[None])[0, 0] if self.removed.any() else scores
-        )
+        restored = self.field.weighed(self.removed[None])[0, 0] if self.removed.any() else 0
+        return self.freed(self.field.scores()[0] + restored)
 
     def information(self, images: Array) -> Array:
         """``a`` (n, n) of images (n, y, x)."""
@@ -92,16 +90,12 @@ class DiskData:
         images = []
         for place in (complex(source.x, source.y) for source in self.sources):
             for step in _SHIFT_PX * place / abs(place) * np.array([1, 1j]):
-                images.append(
-                    self._image(place + step * np.array([1, -1]), np.array([0.5, -0.5]) / _SHIFT_PX)
-                )
-            images.append(self._image(np.array([place]), np.ones(1)))
+                ends = place + step * np.array([1, -1])
+                images.append(image_of_points(ends, np.array([0.5, -0.5]) / _SHIFT_PX, self.field.half))
+            images.append(image_of_points(np.array([place]), np.ones(1), self.field.half))
         weighed = self.field.weighed(stack := np.array(images))[0]
         fisher = dot(stack, weighed)
         norms = np.sqrt(np.maximum(fisher.diagonal(), 1e-9 * fisher.max() + 1e-300))
         values, vectors = np.linalg.eigh((fisher + fisher.T) / 2 / np.outer(norms, norms))
         whitener = (vectors / np.sqrt(np.maximum(values, 0) + 1e-4)).T / norms
         return np.tensordot(whitener, stack, 1), np.tensordot(whitener, weighed, 1), whitener
-
-    def _image(self, places: Array, contrasts: Array) -> Array:
-        return image_of_points(places, contrasts, self.field.half)

@@ -1,18 +1,17 @@
 """From a settled disk to its posterior, evidence and verdict."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import logsumexp
 
-from .._base.errors import TrapfitWarning
+from .._base import Array, single_threaded_blas, warn
+from .._base.arrays import radii
 from .._base.settings import Uncertainties
-from .._base.threads import single_threaded_blas
-from .._base.types import Array
 from .._fitting.joint_fit import FitOptions
 from .._results.disk import Disk
 from .._results.fit import Chain
@@ -23,13 +22,12 @@ from ..inference.checks import flag_of
 from ..inference.extended_source import ln_strength_density
 from ..inference.samplers import run_emcee, run_samplers, unconverged
 from ..inference.verdict import judge
-from ..templates.forward import radii
+from ..templates.extended import turned
 from .disk_data import sky_half
-from .disk_models import DiskModel, Ring, shapes_of
+from .disk_models import Ring, shapes_of
 from .disk_nulls import DiskNulls
 from .disk_table import tabulated
 from .settling import Trial, noise_by_separation, scan
-from .turning import turned
 from .with_planets import Scene
 
 _SMALLEST_RING_FWHM = 1.5  # a smaller one is a blob
@@ -41,28 +39,20 @@ _IMAGES = 48  # from the posterior; they give what it does to a planet to a tent
 _STILL_MOVING_SIGMA = 2.0
 
 
-def fit_disk(
-    whole: Dataset, disk: "str | DiskModel | Array", options: FitOptions, outer_is_given: bool
-) -> tuple[Disk, Search]:
+@single_threaded_blas()
+def fit_disk(whole: Dataset, disk: Any, options: FitOptions, outer_is_given: bool) -> tuple[Disk, Search]:
     """The disk, and the search for planets: with the disk taken out, if it is detected."""
-    dataset, reach = whole, float(math.floor(max(_DEFAULT_FWHM * whole.fwhm_px, 2 * whole.layout.inner_px)))
+    dataset, fwhm, observation = whole, whole.fwhm_px, whole.observation
+    reach = float(math.floor(max(_DEFAULT_FWHM * fwhm, 2 * whole.layout.inner_px)))
     if not outer_is_given and whole.layout.outer_px > reach:
-        dataset = Dataset(whole.observation, replace(whole.settings, outer_px=reach), whole.threads)
-    with single_threaded_blas():
-        return _fit(dataset, whole, disk, options)
-
-
-def _fit(
-    dataset: Dataset, whole: Dataset, disk: "str | DiskModel | Array", options: FitOptions
-) -> tuple[Disk, Search]:
-    layout, fwhm, observation = dataset.layout, dataset.fwhm_px, dataset.observation
-    smallest = min(max(layout.inner_px, _SMALLEST_RING_FWHM * fwhm), layout.outer_px / 2)
-    shapes = shapes_of(
-        disk, sky_half(dataset), (smallest, layout.outer_px + fwhm), fwhm, observation._stand_in is not None
-    )
+        dataset = Dataset(observation, replace(whole.settings, outer_px=reach), whole.threads)
+    outer = dataset.layout.outer_px
+    smallest = min(max(dataset.layout.inner_px, _SMALLEST_RING_FWHM * fwhm), outer / 2)
+    has_stand_in = observation._stand_in is not None
+    shapes = shapes_of(disk, sky_half(dataset), (smallest, outer + fwhm), fwhm, has_stand_in)
     rng, for_samplers = np.random.default_rng(options.seed).spawn(2)
-    scene = Scene.of(dataset, whole, shapes, rng)
-    trial, nulls = scene.trial, DiskNulls.of(dataset, scene.trial, rng)
+    scene = Scene(dataset, whole, shapes, rng)
+    trial, nulls = scene.trial, DiskNulls(dataset, scene.trial, rng)
     wide = nulls.scale * nulls.widening
     table, summed, limits, inexact = tabulated(trial, wide, nulls.freedom, fwhm, rng)
 
@@ -74,21 +64,13 @@ def _fit(
         draws = run_samplers(summed, options.sampler, for_samplers, options.progress)
     for name, each in reversed(draws.items()):
         points = each.values
-        points, brightness = points[:, :-1], points[:, -1] * wide * table.sigma(points[:, :-1])
+        points, brightness = points[:, :-1], points[:, -1] * wide * table.fit(points[:, :-1])[1]
         brightness *= (brightness / np.median(brightness)) ** (nulls.excess - 1)
         samples = shapes.quantities(points) | {"brightness": brightness}
         scale = observation.pixel_scale_mas if isinstance(shapes, Ring) else None
-        statistical, total = (
-            _with_errors(samples, errors, isinstance(shapes, Ring), scale, rng)
-            for errors in (Uncertainties(), options.uncertainties)
-        )
-        chains[name] = Chain(
-            statistical=statistical,
-            total=total,
-            walkers=each.walkers,
-            converged=each.unconverged <= 1,
-            diagnostics=each.diagnostics,
-        )
+        statistical = _with_errors(samples, Uncertainties(), scale, rng)
+        total = _with_errors(samples, options.uncertainties, scale, rng)
+        chains[name] = Chain._of(each, statistical, total)
 
     ln_b, error = summed.ln_z, summed.ln_z_err
     # What the model misses of a disk is no noise, and takes nothing from the evidence.
@@ -109,7 +91,7 @@ def _fit(
     )
     verdict, reason = judge(ln_b, None, flags, "disk of this kind")
     if verdict != "rejected" and any(flag.raised for flag in flags):
-        warnings.warn(f"The disk is {verdict}. {reason}", TrapfitWarning, stacklevel=5)
+        warn(f"The disk is {verdict}. {reason}")
     result = Disk(
         name=observation.name,
         model=shapes.name,
@@ -139,20 +121,16 @@ def _fit(
         return result, scene.plain or searches(whole)[0]
     rows = rng.choice(len(points), _IMAGES)
     images = shapes.images(points[rows]) * brightness[rows, None, None]
-    return result, scene.search_without(images, flags[0].raised or observation._stand_in is not None)
+    return result, scene.search_without(images, flags[0].raised or has_stand_in)
 
 
 def _with_errors(
-    samples: Mapping[str, Array],
-    errors: Uncertainties,
-    ring: bool,
-    mas: float | None,
-    rng: np.random.Generator,
+    samples: Mapping[str, Array], errors: Uncertainties, mas: float | None, rng: np.random.Generator
 ) -> dict[str, Array]:
     """With the calibration's errors drawn in. Only a ring's parameters have a known meaning."""
     flux, north, scale = rng.standard_normal((3, len(samples["brightness"])))
     total = {**samples, "brightness": samples["brightness"] * np.exp(errors.psf_flux_fraction * flux)}
-    for name in ("pa_deg", "near_side_pa_deg") if ring else ():
+    for name in ("pa_deg", "near_side_pa_deg") if "near_side_pa_deg" in total else ():
         total[name] = total[name] + errors.true_north_deg * north
     if mas is not None:
         total["radius_mas"] = total["radius_px"] * (mas + errors.pixel_scale_mas * scale)
@@ -163,15 +141,11 @@ def _over_prior(trial: Trial, nulls: DiskNulls, fwhm_px: float, rng: np.random.G
     """The log Bayes factor from draws of the whole prior, which is right where no peak stands out."""
     z = scan(trial.data, trial.shapes, fwhm_px, rng)[1]
     # Other sizes of disk meet other noise, which each shape's other angles show.
-    scales = np.maximum(
-        np.sqrt(np.square(z).mean(axis=1, keepdims=True)) * (z.shape[1] > 1),
-        nulls.scale * nulls.excess * nulls.widening,
-    )
-    snr, step = (z / scales).ravel(), 0.25
-    grid, strengths = (
-        np.linspace(snr.min(), snr.max(), 60)[:, None],
-        np.arange(step / 2, snr.max() + 20, step),
-    )
+    by_angle = np.sqrt(np.square(z).mean(axis=1, keepdims=True)) * (z.shape[1] > 1)
+    snr = (z / np.maximum(by_angle, nulls.scale * nulls.excess * nulls.widening)).ravel()
+    step = 0.25
+    grid = np.linspace(snr.min(), snr.max(), 60)[:, None]
+    strengths = np.arange(step / 2, snr.max() + 20, step)
     ratios = ln_strength_density(grid, strengths, np.maximum(grid, 0), nulls.freedom, 1)
     each = logsumexp(ratios, axis=1, b=step)
     return float(logsumexp(np.interp(snr, grid[:, 0], each))) - math.log(len(snr))
@@ -180,9 +154,8 @@ def _over_prior(trial: Trial, nulls: DiskNulls, fwhm_px: float, rng: np.random.G
 def _lasting_share(image: Array, angles_deg: Array, fwhm_px: float) -> float:
     """How much of an image's power stays in place as the field turns."""
     smooth = ndimage.gaussian_filter(image, fwhm_px / 2.355)[None]
-    frames = np.array(
-        [turned(smooth, angle) for angle in np.radians(np.quantile(angles_deg, np.linspace(0, 1, 9)))]
-    )
+    angles = np.radians(np.quantile(angles_deg, np.linspace(0, 1, 9)))
+    frames = np.array([turned(smooth, angle) for angle in angles])
     return float(np.square(frames.mean(axis=0)).mean() / max(np.square(frames).mean(), 1e-300))
 
 

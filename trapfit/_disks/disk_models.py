@@ -2,19 +2,18 @@
 
 import math
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.entries import Location
 from .._formats.remarks import Remarks
 from .._formats.side_files import SideFile
 from .._formats.spelling import is_ring
+from .._results.sky import on_first_turn
 from ..templates.extended import image_of_points
 
 _RESERVED = ("brightness", "ln_bayes_factor", "snr", "verdict", "flags", "model", "contrast_unit", "x", "y")
@@ -63,36 +62,36 @@ class DiskModel:
                 )
 
 
-class Shapes(ABC):
-    """Sky images of a `half` size, over the unit cube of the prior's quantiles.
+class Shapes:
+    """The sky images of a `DiskModel`, of a `half` size, over the unit cube of the prior's quantiles."""
 
-    Attributes
-    ----------
-    turning : int or None
-        The axis, if any, that only turns the image counter-clockwise, by half a turn for each unit. It has
-        no ends.
-    """
+    turning: int | None = None  # The axis, if any, that turns the image by half a turn for each unit.
 
-    name: str
-    half: int
-    turning: int | None = None
-
-    @property
-    @abstractmethod
-    def dimensions(self) -> int:
-        """Of the cube."""
-
-    @abstractmethod
-    def image(self, point: Array) -> Array:
-        """At unit brightness, (y, x)."""
-
-    @abstractmethod
-    def quantities(self, points: Array) -> dict[str, Array]:
-        """What is quoted of points (n, dimension)."""
+    def __init__(self, model: DiskModel, half: int, name: str = "model") -> None:
+        self.model = model
+        self.half = half
+        self.name = name
+        self.dimensions = len(model.priors)
 
     def images(self, points: Array) -> Array:
-        """Of points (n, dimension)."""
-        return np.array([self.image(point) for point in points])
+        """Of points (n, dimension), at unit brightness."""
+        values, offsets = self.quantities(points), np.arange(-self.half, self.half + 1.0)
+        images = np.empty((len(points), len(offsets), len(offsets)))
+        for row, out in enumerate(images):
+            parameters = {name: float(column[row]) for name, column in values.items()}
+            image = np.asarray(self.model.image(*np.meshgrid(offsets, offsets), **parameters))
+            if image.shape != out.shape or image.dtype.kind not in "fiub" or not np.isfinite(image).all():
+                raise InputError(
+                    f"The disk's model gave no finite image of the shape {out.shape} for {parameters}. "
+                    "Return a number for every x and y, the star's own pixel too, or narrow the priors."
+                )
+            out[:] = image
+        return images
+
+    def quantities(self, points: Array) -> dict[str, Array]:
+        """What is quoted of points (n, dimension)."""
+        levels = np.clip(points, _TAIL, 1 - _TAIL).T
+        return dict(zip(self.model.priors, map(_quantiles, self.model.priors.values(), levels), strict=True))
 
     def at_limit(self, points: Array) -> Array:
         """Which points (n, dimension) lie so near an end of the prior that it may cut the posterior."""
@@ -100,12 +99,11 @@ class Shapes(ABC):
 
     @property
     def bounds(self) -> Array:
-        """The lowest and highest point, (2, dimension)."""
+        """The lowest and highest point, (2, dimension). An angle has no ends."""
         endless = np.arange(self.dimensions) == self.turning
         return np.array([np.where(endless, -np.inf, 0), np.where(endless, np.inf, 1)])
 
 
-@dataclass(frozen=True)
 class Ring(Shapes):
     """Dust with Gaussian profiles in radius and height, which scatters as Henyey and Greenstein have it.
 
@@ -113,15 +111,17 @@ class Ring(Shapes):
     PSF lacks the true one's wings, which would pass for a thick disk. So it gets a `halo`, of two more axes.
     """
 
-    half: int
-    radii_px: tuple[float, float]
-    fwhm_px: float
-    halo: bool = False
     name, turning = "ring", 5
 
-    @property
-    def dimensions(self) -> int:
-        return 6 + 2 * self.halo
+    def __init__(self, half: int, radii_px: tuple[float, float], fwhm_px: float, halo: bool = False) -> None:
+        self.half = half
+        self.radii_px = radii_px
+        self.fwhm_px = fwhm_px
+        self.halo = halo
+        self.dimensions = 6 + 2 * halo
+
+    def images(self, points: Array) -> Array:
+        return np.array([self.image(point) for point in points])
 
     def _halo(self, points: Array) -> tuple[Array, Array]:
         """Its share of the light, and its sigma."""
@@ -166,44 +166,10 @@ class Ring(Shapes):
             "width_px": width,
             "height_px": height,
             "inclination_deg": np.degrees(np.arccos(np.abs(cosine))),
-            "pa_deg": angle - 180 * np.floor(np.median(angle) / 180),
+            "pa_deg": on_first_turn(angle, 180),
             "forward_scattering": g,
-            "near_side_pa_deg": near_side - 360 * np.floor(np.median(near_side) / 360),
+            "near_side_pa_deg": on_first_turn(near_side, 360),
         } | (dict(zip(("halo_share", "halo_sigma_px"), self._halo(points), strict=True)) if self.halo else {})
-
-
-class OwnModel(Shapes):
-    """A `DiskModel` on a field."""
-
-    def __init__(self, model: DiskModel, half: int, name: str = "model") -> None:
-        self.model, self.half, self.name = model, half, name
-
-    @property
-    def dimensions(self) -> int:
-        return len(self.model.priors)
-
-    def image(self, point: Array) -> Array:
-        return self.images(point[None])[0]
-
-    def images(self, points: Array) -> Array:
-        values, offsets = self.quantities(points), np.arange(-self.half, self.half + 1.0)
-        images = np.empty((len(points), len(offsets), len(offsets)))
-        for row, out in enumerate(images):
-            parameters = {name: float(column[row]) for name, column in values.items()}
-            image = np.asarray(self.model.image(*np.meshgrid(offsets, offsets), **parameters))
-            if image.shape != out.shape or image.dtype.kind not in "fiub" or not np.isfinite(image).all():
-                raise InputError(
-                    f"The disk's model gave no finite image of the shape {out.shape} for {parameters}. "
-                    "Return a number for every x and y, the star's own pixel too, or narrow the priors."
-                )
-            out[:] = image
-        return images
-
-    def quantities(self, points: Array) -> dict[str, Array]:
-        levels = np.clip(points, _TAIL, 1 - _TAIL).T
-        return {
-            name: _quantiles(prior, levels[i]) for i, (name, prior) in enumerate(self.model.priors.items())
-        }
 
 
 def _quantiles(prior: Any, levels: Array) -> Array:
@@ -253,8 +219,8 @@ def shapes_of(
     if isinstance(disk, str):
         return Ring(half, radii_px, fwhm_px, halo)
     if isinstance(disk, DiskModel):
-        return OwnModel(disk, half)
+        return Shapes(disk, half)
     padded = np.pad(disk, half)
     y, x = (size // 2 for size in padded.shape)
     image = padded[y - half : y + half + 1, x - half : x + half + 1]
-    return OwnModel(DiskModel(lambda x, y: image), half, "image")
+    return Shapes(DiskModel(lambda x, y: image), half, "image")

@@ -1,27 +1,25 @@
 """What noise does to a disk's fit, from null fits of its own template."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, special, stats
 
-from .._base.types import Array
+from .._base import Array
 from .._search.dataset import Dataset
+from ..calibration.scale import LOCAL_FREEDOM
 from ..inference.checks import flag_of
+from ..templates.extended import turned
 from .disk_data import DiskData, dot
 from .settling import Trial
-from .turning import turned
 
 _DRAWS = 24  # of noise that follows the model; they give the degrees of freedom to a third
 _ANGLES, _ZOOMS = 30, (1.0, 0.85, 1.18)
 _WAVES = 4  # around the disk, from none on
 _BORROWED_FREEDOM = 10.0  # how far the scale of smaller patterns is trusted to hold for larger ones
-_LOCAL_FREEDOM = 70.0  # one place differs from the next, as for a planet
 _PROBE_SIGMA, _LEAST_RESPONSE = 2.0, 0.5
 
 
-@dataclass(frozen=True, eq=False)
 class DiskNulls:
     """The calibration of one fit.
 
@@ -33,36 +31,17 @@ class DiskNulls:
         How much more those of the brightness scatter, whose pattern is the largest; at least 1.
     response : float
         The share of a small change in the disk that a fit sees, if its noise model is learnt with it.
-    misfit, misfit_sigma : float
-        The rms of what pieces of the disk leave, over that of their null fits; and its significance.
+    scale : float
+        What formal errors are multiplied by, if the model fits.
+    misfit_sigma, widening : float
+        The significance of what pieces of the disk leave, and what that multiplies the errors by.
     residual, model : (sense, y, x) arrays
         The maps of the data less the disk, and of the disk.
     noise : (draw, y, x) array
         Maps of noise that follows the model.
     """
 
-    scatter: float
-    freedom: float
-    excess: float
-    response: float
-    misfit: float
-    misfit_sigma: float
-    residual: Array
-    model: Array
-    noise: Array
-
-    @property
-    def widening(self) -> float:
-        """What a poor fit multiplies the errors by."""
-        return max(self.misfit, 1.0) if flag_of("poor_fit", self.misfit_sigma).raised else 1.0
-
-    @property
-    def scale(self) -> float:
-        """What formal errors are multiplied by, if the model fits."""
-        return self.scatter / self.response
-
-    @classmethod
-    def of(cls, dataset: Dataset, trial: Trial, rng: np.random.Generator) -> "DiskNulls":
+    def __init__(self, dataset: Dataset, trial: Trial, rng: np.random.Generator) -> None:
         """Fit the template and its slopes at other angles and sizes, and with the rotation reversed.
 
         These fits overlap, and lack what the disk's own took up. Random noise that goes through the same
@@ -75,7 +54,8 @@ class DiskNulls:
         residual = field.scores(2) + weighed[:, -1] - model
         maps = np.concatenate([residual[:, None], field.drawn(_DRAWS, rng, 2)], axis=1)
         maps[0], weighed[0], model[0] = data.freed(maps[0]), data.freed(weighed[0]), data.freed(model[0])
-        noise, fisher, count = maps[0, 1:].copy(), data.information(patterns), len(trial.slopes)
+        self.residual, self.model, self.noise = maps[:, 0], model, maps[0, 1:].copy()
+        fisher, count = data.information(patterns), len(trial.slopes)
 
         fitted = np.pad(_whitener(fisher[:count, :count]), ((0, 0), (0, len(patterns) - count)))
         brightness = fitted[:, 0] @ fitted / math.sqrt(fitted[:, 0] @ fitted[:, 0])
@@ -90,18 +70,14 @@ class DiskNulls:
         every = _pooled(_variance(scores @ fitted.T), small)
         variance = max(every[0], _pooled(_variance(scores @ brightness[:, None]), every)[0])
         ratio = float(np.mean(np.square(pieces @ dot(patterns, maps[0, 0])))) / small[0]
-        chance = stats.f.logsf(ratio, len(pieces), 1 / (1 / small[1] + 1 / _LOCAL_FREEDOM))
-        return cls(
-            math.sqrt(every[0]),
-            1 / (1 / every[1] + 1 / _LOCAL_FREEDOM),
-            math.sqrt(variance / every[0]),
-            _response(dataset, trial, math.sqrt(variance)),
-            math.sqrt(ratio),
-            -float(special.ndtri_exp(np.clip(chance, -700, -1e-6))),
-            maps[:, 0],
-            model,
-            noise,
-        )
+        chance = stats.f.logsf(ratio, len(pieces), 1 / (1 / small[1] + 1 / LOCAL_FREEDOM))
+        self.scatter = math.sqrt(every[0])
+        self.freedom = 1 / (1 / every[1] + 1 / LOCAL_FREEDOM)
+        self.excess = math.sqrt(variance / every[0])
+        self.response = _response(dataset, trial, math.sqrt(variance))
+        self.scale = self.scatter / self.response
+        self.misfit_sigma = -float(special.ndtri_exp(np.clip(chance, -700, -1e-6)))
+        self.widening = math.sqrt(max(ratio, 1)) if flag_of("poor_fit", self.misfit_sigma).raised else 1.0
 
 
 def _pieces(image: Array, fwhm_px: float) -> Array:
@@ -136,9 +112,8 @@ def _variance(fits: Array) -> tuple[float, float]:
     # A null fit that the disk's own has taken up, as at any angle of a round ring, counts for nothing.
     power = np.sum(np.square(fits) / np.maximum(expected, 0.25), axis=(0, 2)) + 1e-300
     power /= power[1:].mean()
-    return float(power[0]), min(
-        2 / float(power[1:].var(ddof=1) + 1e-9), float(np.minimum(4 * expected, 1).sum())
-    )
+    most = float(np.minimum(4 * expected, 1).sum())
+    return float(power[0]), min(2 / float(power[1:].var(ddof=1) + 1e-9), most)
 
 
 def _pooled(own: tuple[float, float], other: tuple[float, float]) -> tuple[float, float]:

@@ -1,14 +1,13 @@
 """``a`` and ``b`` of every shape near the best, at a cost of microseconds."""
 
 import math
-from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
 from ..inference.extended_source import shape_posterior
 from ..inference.posterior import Posterior
 from .disk_data import dot
@@ -21,32 +20,20 @@ _ATTEMPTS, _CHECKED = 3, 8
 _TOLERANCE = 0.5  # rms error of the log likelihood
 
 
-@dataclass(frozen=True, eq=False)
 class DiskTable:
     """The model's image, at unit norm, as a polynomial of its parameters.
 
     The coefficients are images, so ``b`` is linear in the terms and ``a`` is a quadratic form of them.
-
-    Attributes
-    ----------
-    ln_norm : (term,) array
-        The polynomial of what the image was divided by.
     """
 
-    center: Array
-    whitener: Array
-    gram: Array
-    scores: Array
-    ln_norm: Array
-
-    @classmethod
-    def of(cls, trial: Trial, points: Array, fwhm_px: float) -> "DiskTable":
-        """Fitted to the model at points (n, dimension)."""
-        center = points.mean(axis=0)
-        whitener = np.linalg.inv(np.linalg.cholesky((points - center).T @ (points - center) / len(points)))
-        terms = _terms((points - center) @ whitener.T)
+    def __init__(self, trial: Trial, points: Array, fwhm_px: float) -> None:
+        self.center = points.mean(axis=0)
+        offsets = points - self.center
+        self.whitener = np.linalg.inv(np.linalg.cholesky(offsets.T @ offsets / len(points)))
+        terms = _terms(offsets @ self.whitener.T)
+        count = points.shape[1]
         # The middle of the posterior matters most.
-        weights = 1 / (1 + np.square(terms[:, 1 : len(center) + 1]).sum(axis=1) / max(len(center), 1))
+        weights = 1 / (1 + np.square(terms[:, 1 : count + 1]).sum(axis=1) / max(count, 1))
         solver = np.linalg.pinv(terms * weights[:, None], 1e-4) * weights
         coefficients, norms = np.zeros((len(solver), *trial.image.shape)), np.zeros(len(points))
         for rows in np.array_split(np.arange(len(points)), math.ceil(len(points) / 32)):
@@ -54,28 +41,22 @@ class DiskTable:
             smooth = ndimage.gaussian_filter(images, fwhm_px / 2.355, axes=(1, 2), truncate=2.5)
             norms[rows] = np.maximum(np.linalg.norm(smooth, axis=(1, 2)), 1e-150)
             coefficients += np.tensordot(solver[:, rows] / norms[rows], images, 1)
-        gram, scores = trial.data.information(coefficients), dot(coefficients, trial.data.scores)
-        return cls(center, whitener, gram, scores, solver @ np.log(norms))
+        self.gram = trial.data.information(coefficients)
+        self.scores = dot(coefficients, trial.data.scores)
+        self.ln_norm = solver @ np.log(norms)  # the polynomial of what the image was divided by
 
-    def z(self, points: Array) -> Array:
-        """The formal S/N of shapes (n, dimension)."""
+    def fit(self, points: Array) -> tuple[Array, Array]:
+        """The formal S/N of shapes (n, dimension), and the formal error of their brightness."""
         terms = _terms((points - self.center) @ self.whitener.T)
-        return terms @ self.scores / np.sqrt(np.maximum(np.vecdot(terms @ self.gram, terms), 1e-300))
-
-    def sigma(self, points: Array) -> Array:
-        """The formal error of their brightness."""
-        terms = _terms((points - self.center) @ self.whitener.T)
-        return np.exp(-terms @ self.ln_norm) / np.sqrt(
-            np.maximum(np.vecdot(terms @ self.gram, terms), 1e-300)
-        )
+        root = np.sqrt(np.maximum(np.vecdot(terms @ self.gram, terms), 1e-300))
+        return terms @ self.scores / root, np.exp(-terms @ self.ln_norm) / root
 
     def posterior(self, limits: Array, scale: float, freedom: float, start: Trial) -> Posterior:
         """With formal errors times `scale`, and shapes within `limits` (2, dimension)."""
         covariance = np.linalg.inv(start.precision(scale))
         names = [f"shape_{number}" for number in range(len(covariance))]
-        return shape_posterior(
-            names, lambda points: self.z(points) / scale, limits, freedom, start.point, covariance
-        )
+        peak = start.point, covariance
+        return shape_posterior(names, lambda points: self.fit(points)[0] / scale, limits, freedom, *peak)
 
 
 def _terms(points: Array) -> Array:
@@ -96,9 +77,8 @@ def tabulated(
 ) -> tuple[DiskTable, Posterior, Array, float]:
     """The table, the posterior under it and its limits, and the table's error over the tolerance."""
     # An angle's prior is one period about the best.
-    limits = np.where(
-        np.isfinite(trial.shapes.bounds), trial.shapes.bounds, np.add.outer((-0.5, 0.5), trial.point)
-    )
+    bounds = trial.shapes.bounds
+    limits = np.where(np.isfinite(bounds), bounds, np.add.outer((-0.5, 0.5), trial.point))
     best, covariance = trial.point, np.linalg.inv(trial.precision(scale))
     count = _DRAWS_A_TERM * _factors(len(best)).shape[1]
     points = best + rng.standard_normal((100 * count, len(best))) @ np.linalg.cholesky(covariance).T
@@ -106,7 +86,7 @@ def tabulated(
         middle = points.mean(axis=0)
         points = middle + _WIDER * (points - middle)
         outside = ((points < limits[0]) | (points > limits[1])).any(axis=1)
-        table = DiskTable.of(trial, points[np.argsort(outside, kind="stable")[:count]].clip(*limits), fwhm_px)
+        table = DiskTable(trial, points[np.argsort(outside, kind="stable")[:count]].clip(*limits), fwhm_px)
         summed = table.posterior(limits, scale, freedom, trial)
         points = summed.draw(10 * count, rng)[:, :-1]
         strain = _error(trial, table, points[:_CHECKED], scale) / _TOLERANCE
@@ -126,4 +106,4 @@ def _error(trial: Trial, table: DiskTable, points: Array, scale: float) -> float
     mixing[:, 0] = 1
     a = np.vecdot(mixing @ trial.data.information(images), mixing)
     exact = mixing @ dot(images, trial.data.scores) / np.sqrt(np.maximum(a, 1e-300))
-    return float(np.std(np.maximum(exact, 0) ** 2 - np.maximum(table.z(points), 0) ** 2)) / 2 / scale**2
+    return float(np.std(np.maximum(exact, 0) ** 2 - np.maximum(table.fit(points)[0], 0) ** 2)) / 2 / scale**2

@@ -2,20 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.stats import qmc
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
+from .._base.arrays import radii
 from .._results.search import Source
 from .._search.dataset import Dataset
-from ..templates.forward import radii
+from ..templates.extended import turned
 from .disk_data import DiskData, dot
 from .disk_models import Shapes
-from .turning import turned
 
 # So many of the best shapes of the scan are climbed from, if they are nearly as good and correlate less.
 _STARTS, _RIVAL, _ALIKE = 4, 0.7, 0.85
@@ -25,48 +22,21 @@ _UNIFORM_PRECISION = 12.0  # of the unit cube, which holds back the directions t
 _SETTLED_SIGMA = 0.7  # formal, as for a planet
 
 
-@dataclass(frozen=True, eq=False)
 class Trial:
     """One shape, with its image and that image's slopes along each axis (1 + dimension, y, x)."""
 
-    data: DiskData
-    shapes: Shapes
-    point: Array
-    slopes: Array
-    fisher: Array
-
-    @classmethod
-    def of(cls, data: DiskData, shapes: Shapes, point: Array) -> "Trial":
-        """At a point, which is kept a step inside the prior."""
-        point = np.clip(point, shapes.bounds[0] + _STEP, shapes.bounds[1] - 2 * _STEP)
-        slopes = shapes.images(point + _STEP * np.eye(len(point) + 1, len(point), -1))
-        slopes[1:] = (slopes[1:] - slopes[0]) / _STEP
-        return cls(data, shapes, point, slopes, data.information(slopes))
-
-    @property
-    def a(self) -> float:
-        """Of the image."""
-        return max(float(self.fisher[0, 0]), 1e-300)
-
-    @cached_property
-    def scores(self) -> Array:
-        """``b`` of the image and of its slopes."""
-        return dot(self.slopes, self.data.scores)
-
-    @property
-    def z(self) -> float:
-        """The formal S/N."""
-        return float(self.scores[0]) / math.sqrt(self.a)
-
-    @property
-    def brightness(self) -> float:
-        """The best that is not negative."""
-        return max(self.z, 0.0) / math.sqrt(self.a)
-
-    @property
-    def image(self) -> Array:
-        """At that brightness."""
-        return self.brightness * self.slopes[0]
+    def __init__(self, data: DiskData, shapes: Shapes, point: Array) -> None:
+        self.data = data
+        self.shapes = shapes
+        self.point = np.clip(point, shapes.bounds[0] + _STEP, shapes.bounds[1] - 2 * _STEP)
+        self.slopes = shapes.images(self.point + _STEP * np.eye(len(point) + 1, len(point), -1))
+        self.slopes[1:] = (self.slopes[1:] - self.slopes[0]) / _STEP
+        self.fisher = data.information(self.slopes)
+        self.scores = dot(self.slopes, data.scores)
+        self.a = max(float(self.fisher[0, 0]), 1e-300)
+        self.z = float(self.scores[0]) / math.sqrt(self.a)  # the formal S/N
+        self.brightness = max(self.z, 0.0) / math.sqrt(self.a)
+        self.image = self.brightness * self.slopes[0]
 
     def precision(self, scale: float = 1.0) -> Array:
         """Of the shape (dimension, dimension), with the brightness free and formal errors times `scale`."""
@@ -79,13 +49,11 @@ class Trial:
         best, damping = self, 1e-3
         for _ in range(steps if len(self.point) else 0):
             slope = best.brightness * (best.scores[1:] - best.brightness * best.fisher[0, 1:])
-            precision = best.precision()
-            step = _bounded_step(
-                precision * (1 + damping * np.eye(len(slope))), slope, best.point, self.shapes
-            )
+            precision = best.precision() * (1 + damping * np.eye(len(slope)))
+            step = _bounded_step(precision, slope, best.point, self.shapes)
             if step @ slope < 0.05 + 1e-6 * best.z**2:
                 break
-            other = Trial.of(self.data, self.shapes, best.point + step)
+            other = Trial(self.data, self.shapes, best.point + step)
             best, damping = (other, damping / 5) if other.z > best.z else (best, max(10 * damping, 0.1))
         return best
 
@@ -144,7 +112,7 @@ def best_of(data: DiskData, shapes: Shapes, points: Array, z: Array) -> Trial:
     for i in others:
         if z[i] > _RIVAL * z[first] and all(fisher[i, j] < _ALIKE * norms[i] * norms[j] for j in starts):
             starts.append(i)
-    trials = [Trial.of(data, shapes, points[i]).climbed(2) for i in starts[:_STARTS]]
+    trials = [Trial(data, shapes, points[i]).climbed(2) for i in starts[:_STARTS]]
     return max(trials, key=lambda trial: trial.z).climbed()
 
 
@@ -152,7 +120,7 @@ def settled(dataset: Dataset, trial: Trial, sources: Sequence[Source]) -> tuple[
     """The fit under a noise model that lacks it, and by how many formal sigma it last moved."""
     for _ in range(_MOST_ROUNDS):
         data = DiskData.of(dataset, trial.image, sources)
-        start = Trial.of(data, trial.shapes, trial.point)
+        start = Trial(data, trial.shapes, trial.point)
         held = trial.brightness * math.sqrt(start.a)
         trial = start.climbed()
         moved = math.sqrt(max(max(trial.z, 0) ** 2 - held * (2 * start.z - held), 0))

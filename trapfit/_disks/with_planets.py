@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 from statistics import fmean
 
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import radii
 from .._results.search import Search, Source
 from .._search.dataset import Dataset, position_of
 from .._search.detect import searches
 from .._search.sources import HALO_FWHM
 from ..templates.extended import without_light
-from ..templates.forward import radii
 from .disk_data import DiskData
 from .disk_models import Shapes
 from .settling import Trial, best_of, noise_by_separation, scan, settled
@@ -27,21 +27,13 @@ _DISK_SIGMA = 5.0  # by which a planet must exceed what the disk leaves uncertai
 _FEWEST_CLUMPS, _CLUMP_SHARE = 3, 0.5  # of sources where the disk has this share of their peak
 
 
-@dataclass(frozen=True, eq=False)
 class Scene:
     """A disk's fit, how far it last `moved` in formal sigma, and the search without it.
 
     The `plain` search, of the data as they are, is made only if it is needed.
     """
 
-    dataset: Dataset
-    trial: Trial
-    moved: float
-    search: Search
-    plain: Search | None
-
-    @classmethod
-    def of(cls, dataset: Dataset, whole: Dataset, shapes: Shapes, rng: np.random.Generator) -> "Scene":
+    def __init__(self, dataset: Dataset, whole: Dataset, shapes: Shapes, rng: np.random.Generator) -> None:
         """Fit in turn, until the search finds the sources that the disk was fitted beside.
 
         The disk is fitted in `dataset`, and the searches cover the `whole`.
@@ -53,31 +45,31 @@ class Scene:
 
         trial = best(nothing := np.zeros((2 * shapes.half + 1,) * 2), ())
         noise = noise_by_separation(trial.data.field.drawn(4, rng)[0])
-        plain, sources = None, list[Source]()
-        if (
-            np.abs(trial.data.scores / noise)[radii(len(noise)) <= dataset.layout.outer_px].max()
-            > _RIVAL * trial.z
-        ):
-            plain = searches(whole)[0]
-            if sources := _sure(plain, nothing):
+        self.plain: Search | None = None
+        sources = list[Source]()
+        as_points = np.abs(trial.data.scores / noise)[radii(len(noise)) <= dataset.layout.outer_px]
+        if as_points.max() > _RIVAL * trial.z:
+            self.plain = searches(whole)[0]
+            if sources := _sure(self.plain, nothing):
                 trial = best(nothing, sources)
         for number in range(1, _MOST_PASSES + 1):
-            trial, moved = settled(dataset, trial, sources)
+            trial, self.moved = settled(dataset, trial, sources)
             rest = without_light(dataset.observation, trial.image)
             search = searches(Dataset(rest, whole.settings, dataset.threads, dataset.progress))[0]
-            found, fwhm = _sure(search, trial.image), dataset.fwhm_px
-            if number == _MOST_PASSES or (
-                _among(found, sources, fwhm) and _among(sources, search._field.sources, fwhm)
-            ):
+            fwhm = dataset.fwhm_px
+            found = _sure(search, trial.image)
+            same = _among(found, sources, fwhm) and _among(sources, search._field.sources, fwhm)
+            if same or number == _MOST_PASSES:
                 break
             # A source may have drawn the disk to the wrong peak.
             sources, other = found, best(trial.image, found)
-            trial = max(other, Trial.of(other.data, shapes, trial.point).climbed(), key=lambda each: each.z)
-        return cls(dataset, trial, moved, search, plain)
+            trial = max(other, Trial(other.data, shapes, trial.point).climbed(), key=lambda each: each.z)
+        self.trial = trial
+        self.search = search
 
     def search_without(self, images: Array, rough: bool) -> Search:
         """The search, with the disk and the errors that images (n, y, x) from its posterior bring."""
-        field, image, fwhm = self.search._field, self.trial.image, self.dataset.fwhm_px
+        field, image, fwhm = self.search._field, self.trial.image, self.search.fwhm_px
         near = _within(field.sources, image)
         shifts = replace(self.trial.data, sources=near).shifts(images - image)
         # If the model or the PSF is only `rough`, the disk may leave clumps as bright as itself.
@@ -86,12 +78,7 @@ class Scene:
             share = math.hypot(_DISK_SIGMA * math.sqrt(added[2]), clump)
             sources[source] = replace(source, disk_variances=tuple(added), disk_share=share)
         field = replace(field, sources=tuple(sources.get(each, each) for each in field.sources), disk=image)
-        return replace(
-            self.search,
-            _field=field,
-            candidates=tuple(replace(each, _field=field) for each in self.search.candidates),
-            negative_sources=tuple(replace(each, _field=field) for each in self.search.negative_sources),
-        )
+        return replace(self.search, _field=field)
 
 
 def _disk_light(image: Array, sources: Sequence[Source], fwhm_px: float) -> Array:

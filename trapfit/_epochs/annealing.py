@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 
 # From points (n, parameter) to their log prior density, to any constant, and log likelihood.
 Densities = Callable[[Array], tuple[Array, Array]]
@@ -38,7 +38,8 @@ def anneal(
         ln_z += ln_sum(rise * ln_like) - math.log(count)
         power = 1.0 if rise == 1 - power else power + rise
         chosen = resampled(rise * ln_like, count, rng)
-        points, ln_prior, ln_like, ancestors = (x[chosen] for x in (points, ln_prior, ln_like, ancestors))
+        points, ln_prior, ln_like = points[chosen], ln_prior[chosen], ln_like[chosen]
+        ancestors = ancestors[chosen]
         jumps = 0.0
         for move in range(moves):
             if reach is not None and move % 2:

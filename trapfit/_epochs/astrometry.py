@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .annealing import ln_sum, resampled
 
 # Quoted errors are often too small, and a Gaussian would turn that into certainty. So all the

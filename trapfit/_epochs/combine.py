@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._base.errors import InputError
-from .._base.files import PathLike
-from .._base.locks import locked
-from .._base.seeds import chosen_seed
-from .._base.settings import SAMPLERS, Uncertainties
-from .._base.threads import single_threaded_blas, thread_count
+from .._base import InputError, PathLike, single_threaded_blas
+from .._base.files import locked
+from .._base.settings import SAMPLERS, Uncertainties, chosen_seed
+from .._base.threads import thread_count
+from .._formats.values import choice
 from .._results.fit import Fit
 from .._results.run import Run
 from .._results.search import Search
@@ -96,8 +95,7 @@ def epochs(
     populations = checked_populations(background_motion)
     seed = chosen_seed(seed)
     threads = thread_count(threads)
-    if sampler not in SAMPLERS:
-        raise InputError(f"There is no sampler {sampler!r}. Choose {', '.join(SAMPLERS)}.")
+    choice(sampler, SAMPLERS, "The sampler")
     results = _listed(results)
     folders = [Path(each).expanduser() for each in results if isinstance(each, str | os.PathLike)]
     tables = [Path(each).expanduser() for each in _listed(astrometry)]

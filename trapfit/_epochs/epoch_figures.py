@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from .._base.types import Array
+from .._base import Array
 from .._results.figures import canvas
 from .._results.figures.canvas import BLUE, GREY, VERMILION, render
 from .._results.figures.corner import corner_figure

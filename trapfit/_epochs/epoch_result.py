@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from .._base.errors import InputError
-from .._base.files import PathLike
-from .._base.types import Array
+from .._base import Array, InputError, PathLike
 from .._results import summaries, text, writer
 from .._results.archives import archive
 from .._results.frozen import record

@@ -4,7 +4,6 @@ All sources of a night may share a misalignment: a shift east and north in mas, 
 """
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -15,8 +14,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from .._base.errors import TrapfitWarning
-from .._base.types import Array
+from .._base import Array, warn
 from .annealing import ln_sum
 from .astrometry import FIRM_SNR, Measurement, Mixture, Source, ln_gaussian, turned
 from .nights import Night
@@ -67,7 +65,7 @@ def match(
         sources += [Source([each]) for k, each in enumerate(night.measurements) if k not in pairs.values()]
         done.append(night)
     for note in notes:
-        warnings.warn(note, TrapfitWarning, stacklevel=3)
+        warn(note)
     return [each for each in sources if len(each.mjd) > 1 or each.measurements[0].firm], done, notes
 
 
@@ -76,7 +74,7 @@ def _joined(source: Source, new: Measurement, ln_rivals: Array) -> Source:
     joined = Source([*kept, new], source.number)
     joined.ln_rivals = source.ln_rivals
     if len(kept) < len(source.mjd):
-        warnings.warn(f"A table repeats {new.origin}. It counts once.", TrapfitWarning, stacklevel=4)
+        warn(f"A table repeats {new.origin}. It counts once.")
     else:
         joined.ln_rivals.setdefault(np.abs(source.mjd - new.mjd).min(), ln_rivals)
     return joined
@@ -164,9 +162,8 @@ class _Pairing:
         steps = min(math.ceil(_WIDEST_TURN * np.hypot(*expected.T).max() / self.night.fwhm_mas), 30)
         results = []
         for turn in sorted(np.linspace(-_WIDEST_TURN, _WIDEST_TURN, 2 * steps + 1), key=abs):
-            shifts = (self.offsets[:_VOTERS, None] - _undone(expected, np.array([0, 0, -turn]))).reshape(
-                -1, 2
-            )
+            moved = _undone(expected, np.array([0, 0, -turn]))
+            shifts = (self.offsets[:_VOTERS, None] - moved).reshape(-1, 2)
             votes = KDTree(shifts).query_ball_point(shifts, self.night.fwhm_mas / 2, return_length=True)
             results.append((votes.max(), np.append(shifts[votes.argmax()], turn)))
         return max(results, key=lambda result: result[0])[1]
@@ -205,9 +202,8 @@ class _Pairing:
             for hypothesis in range(2):
                 scores = np.where(is_row[:, None], self.scores[hypothesis], table)
                 scores[row, column] = -np.inf
-                rivals[row][hypothesis] += _assign(
-                    scores, np.where(is_row, self.ln_missed[hypothesis], missed)
-                )[0]
+                ln_missed = np.where(is_row, self.ln_missed[hypothesis], missed)
+                rivals[row][hypothesis] += _assign(scores, ln_missed)[0]
         return rivals
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._base.types import Array
+from .._base import Array
 from .annealing import anneal, ln_sum, mean_and_error, resampled
 from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, Source, ln_by_factor, polar
 from .epoch_tables import Row, calendar_date
@@ -53,9 +53,8 @@ def judge_motion(
     chosen = resampled(ln_weights[0], min(len(orbits), 2000), rng)
 
     # The longest gap in time carries the evidence, so it matters how else that could be paired.
-    chances = np.logaddexp(
-        special.log_expit([-if_paired, if_paired]), source.ln_rivals[max(source.ln_rivals)]
-    )
+    ln_rivals = source.ln_rivals[max(source.ln_rivals)]
+    chances = np.logaddexp(special.log_expit([-if_paired, if_paired]), ln_rivals)
     ln_odds = chances[1] - chances[0]
     own, own_err = _own_motion(background, stars)
     motion, reason = _verdict(ln_odds, error, misfits, math.hypot(*own) if len(source.mjd) > 1 else None)
@@ -118,9 +117,8 @@ def fit_orbits(source: Source, star: HostStar, rng: np.random.Generator) -> tupl
         tracks, ln_prior = follow(orbits, source.mjd - source.mjd[anchor], star)
         chi_squared = source.chi_squared(tracks)
         at_anchor = ln_sum(ln_by_factor(chi_squared[:, anchor], 1))
-        return ln_prior + at_anchor, ln_sum(
-            ln_by_factor(chi_squared.sum(axis=1), len(source.mjd))
-        ) - at_anchor
+        everywhere = ln_sum(ln_by_factor(chi_squared.sum(axis=1), len(source.mjd)))
+        return ln_prior + at_anchor, everywhere - at_anchor
 
     if len(source.mjd) == 1:  # Maps alone will weigh these, and may pick out few.
         return 0.0, 0.0, start(40 * _POINTS)
@@ -149,11 +147,9 @@ def _ln_undetected(
     """The log likelihood (n,) of the nights that missed a source, for its tracks (n, missed, 2)."""
     total = np.zeros(len(tracks))
     for night, offsets in zip(missed, np.moveaxis(tracks, 1, 0), strict=True):
-        offsets = (
-            offsets + (night.calibration_errors(offsets) @ rng.standard_normal((len(tracks), 4, 1)))[..., 0]
-        )
+        shifts = night.calibration_errors(offsets) @ rng.standard_normal((len(tracks), 4, 1))
         contrasts, ln_chances = _contrasts(source, night, nights)
-        ln_ratios = night.clear.ln_ratio(*night.in_pixels(offsets), contrasts[:, None])
+        ln_ratios = night.clear.ln_ratio(*night.in_pixels(offsets + shifts[..., 0]), contrasts[:, None])
         total += special.logsumexp(ln_chances[:, None] + ln_ratios, axis=0)
     # What was never there is missed on every night at once.
     spurious = max(source.spurious, 1e-6)

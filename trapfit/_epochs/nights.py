@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._base.errors import InputError
+from .._base import Array, InputError
 from .._base.settings import Uncertainties
-from .._base.types import Array
 from .._results.exports import require_epoch
 from .._results.fit import Fit
 from .._results.reader import read_result

@@ -5,15 +5,13 @@ out under two half-normal priors, with even odds: one contrast for each band, or
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from .._base.errors import TrapfitWarning
-from .._base.types import Array
+from .._base import Array, warn
 from ..inference import FieldLikelihood
 from ..templates.compilation import kernel
 from .nights import Night
@@ -74,12 +72,11 @@ class OrbitMaps:
             correlation[sigmas < 4.5] = 0
         inflation = np.sqrt(1 + np.maximum(correlation.sum(axis=1), 0))
         if inflation.max() > 1.05:
-            message = (
+            warn(
                 f"The noise of the nights is correlated, by up to {correlation.max():.2f}, so the stack's "
                 f"S/N was lowered by up to {inflation.max():.2f} times. Look at their maps for a disk, "
                 "and check that they share no frames."
             )
-            warnings.warn(message, TrapfitWarning, stacklevel=6)
         return inflation
 
     def without(self, track: Array) -> "OrbitMaps":

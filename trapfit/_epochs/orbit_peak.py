@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._results.sky import median_and_error
 from ..inference import Posterior, Samples, judge, run_dynesty, run_emcee
 from ..inference.checks import flags_from

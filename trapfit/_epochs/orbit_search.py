@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from ..templates.compilation import kernel
 from .annealing import anneal
 from .kepler import draw_orbits, follow
@@ -70,16 +70,15 @@ class OrbitSearch:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Orbits (count, 7) from the prior."""
-        places = np.exp(rng.uniform(*np.log(self.span_mas), count) + 2j * np.pi * rng.random(count))
+        low, high = np.log(self.span_mas)
+        places = np.exp(rng.uniform(low, high, count) + 2j * np.pi * rng.random(count))
         return draw_orbits(np.column_stack([places.real, places.imag]), self.stars.star, rng)
 
     def cells(self, tracks: Array) -> Array:
         """The ring and spoke (2, n, night) nearest to tracks (n, night, 2). The last ring is empty."""
         _, rings, spokes = self.scores.shape
         east, north = np.moveaxis(tracks, -1, 0)
-        ring = np.minimum(
-            np.sqrt(east**2 + north**2) * (_RINGS_PER_FWHM / self.maps.fwhm_mas) + 0.5, rings - 1
-        )
+        ring = np.minimum(np.sqrt(east**2 + north**2) * _RINGS_PER_FWHM / self.maps.fwhm_mas + 0.5, rings - 1)
         spoke = np.rint(np.arctan2(north, east) * (spokes / (2 * np.pi)))
         return np.array([ring, spoke + spokes * (spoke < 0)], np.int16)
 
@@ -97,12 +96,9 @@ class OrbitSearch:
     def scrambled(self, rng: np.random.Generator) -> "OrbitSearch":
         """A null stack: turning each night at random keeps its noise, and breaks any track."""
         turns = rng.integers(self.scores.shape[2], size=len(self.dates))
-        scores = np.array(
-            [np.roll(each, -turn, axis=1) for each, turn in zip(self.scores, turns, strict=True)]
-        )
-        return replace(
-            self, maps=replace(self.maps, turns=2 * np.pi * turns / scores.shape[2]), scores=scores
-        )
+        scores = np.array([np.roll(self.scores[k], -turn, axis=1) for k, turn in enumerate(turns)])
+        maps = replace(self.maps, turns=2 * np.pi * turns / scores.shape[2])
+        return replace(self, maps=maps, scores=scores)
 
     def screen(self, batches: Iterable[tuple[Array, Array]], count: int) -> tuple[Array, float, int]:
         """The best of all turns of some orbits, the score that they exceed, and how many were tried."""

@@ -2,15 +2,13 @@
 
 import math
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.types import Array
+from .._base import Array, InputError, warn
 from .._formats.columns import Column
 from .._formats.spelling import parse_date, unit_in, words
 from .._formats.text_tables import read_table
@@ -36,8 +34,7 @@ def read_published(paths: Iterable[Path], star: HostStar) -> list[Source]:
         for number, measurements in _read_table(path, star).items():
             for each in measurements:
                 if any(map(each.repeats, objects[number])):
-                    message = f"{path} repeats object {number} at {each.mjd:g}. It counts once."
-                    warnings.warn(message, TrapfitWarning, stacklevel=3)
+                    warn(f"{path} repeats object {number} at {each.mjd:g}. It counts once.")
                 else:
                     objects[number].append(each)
     return [Source(measurements, number) for number, measurements in objects.items()]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._results.tables import Columns
 from .kepler import elements
 from .orbit_maps import PRIOR_SNR, as_gaussian

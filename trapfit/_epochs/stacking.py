@@ -1,16 +1,13 @@
 """`--stack`: from the nights' likelihoods to the orbits in them."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
-from .._base.errors import TrapfitWarning
-from .._base.threads import in_threads
-from .._base.types import Array
+from .._base import Array, in_threads, warn
 from ..inference.verdict import DETECTED_FALSE_ALARM, DETECTED_LN_B
 from .annealing import ln_sum, mean_and_error, resampled
 from .epoch_tables import Row
@@ -37,15 +34,12 @@ Peak = tuple[OrbitSearch, Array, Array, Array]
 def prepare_stack(nights: Sequence[Night], sources: Sequence[Row], stars: BackgroundStars) -> OrbitSearch:
     """The search of the nights, without the sources that need no stack."""
     for night in nights:
-        error = (
-            np.linalg.norm(night.calibration_errors(night.span_mas * (0, 1))) / math.sqrt(2) / night.fwhm_mas
-        )
+        error = np.linalg.norm(night.calibration_errors(night.span_mas * (0, 1))) / 2**0.5 / night.fwhm_mas
         if error > 0.15:  # about a faint planet's own error on one night
-            message = (
+            warn(
                 f"The calibration of {night.label} is uncertain by up to {error:.2f} FWHM. The stack "
                 "takes its maps as they are, so it may miss a planet, and orbits' errors are too small."
             )
-            warnings.warn(message, TrapfitWarning, stacklevel=3)
     # Noise lifts a faint planet over the threshold on its best night, and the stack needs that night.
     shown = [
         source
@@ -97,7 +91,7 @@ def run_stack(
     work = in_threads(null, for_nulls.spawn(_NULLS), threads)
     nulls = np.array(list(tqdm(work, "null stacks", _NULLS, disable=not progress, leave=False)))
 
-    orbits = []
+    orbits: list[Row] = []
     for found_by, track, rough, ln_bs in sorted(peaks, key=lambda peak: -ln_sum(peak[3])):
         mean = ln_sum(ln_bs) - math.log(_REPLICATES)
         evidence = {
@@ -149,8 +143,7 @@ def find_peaks(
         peaks.append((search, track, rough, ln_sum(ln_weights, axis=1)))
         search = search.without(track)
     else:
-        message = f"The stack stopped at {_MOST_ORBITS} orbits. Look at the nights' maps for a disk."
-        warnings.warn(message, TrapfitWarning, stacklevel=4)
+        warn(f"The stack stopped at {_MOST_ORBITS} orbits. Look at the nights' maps for a disk.")
     return peaks, totals[0]
 
 

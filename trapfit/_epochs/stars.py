@@ -5,16 +5,13 @@ proper motion (2) and its parallax. Its track is linear in them, so all is in cl
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import erfa
 import numpy as np
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.silence import silenced
-from .._base.types import Array
+from .._base import Array, InputError, silenced, warn
 from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, Source
 
 YEAR_DAYS = 365.25
@@ -131,8 +128,7 @@ def host_star(position: Any, parallax: Any, proper_motion: Any, mass: Any, mass_
             "Give --parallax in mas and --proper-motion in mas/yr, not in arcsec."
         )
     if parallax < 1:
-        message = f"A parallax of {parallax:g} mas puts the star beyond 1 kpc. Is it in arcsec?"
-        warnings.warn(message, TrapfitWarning, stacklevel=3)
+        warn(f"A parallax of {parallax:g} mas puts the star beyond 1 kpc. Is it in arcsec?")
     return HostStar((ra, dec), parallax, (east, north), mass, mass_err)
 
 

@@ -1,27 +1,23 @@
 """The public face of the inference."""
 
-import warnings
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.seeds import chosen_seed
-from .._base.settings import SAMPLERS, Uncertainties
-from .._base.threads import in_threads, single_threaded_blas
-from .._base.types import Position
-from .._base.workers import processes
+from .._base import Position, in_threads, single_threaded_blas, warn
+from .._base.files import NOWHERE, Store
+from .._base.settings import Uncertainties
+from .._base.threads import processes
 from .._formats.values import listed
 from .._observation.observation import Observation
 from .._results.fit import Fit
 from .._results.search import Candidate, Search
 from .._search.dataset import Dataset
 from ..inference.local import Likelihood
-from ..inference.priors import Distribution, require_distribution
+from ..inference.priors import Distribution
 from ..inference.verdict import advice
-from .budget import require_pixel_scale
 from .joint_fit import FitOptions, JointFit
 from .targets import Targets, locate
 
@@ -74,19 +70,8 @@ def characterize(
     -------
     Fit
     """
-    return characterize_all(
-        observation,
-        [candidate],
-        search=search,
-        seed=seed,
-        sampler=sampler,
-        uncertainties=uncertainties,
-        position_prior=position_prior,
-        contrast_prior=contrast_prior,
-        threads=threads,
-        progress=progress,
-        **search_options,
-    )[0]
+    options = FitOptions(seed, sampler, uncertainties, position_prior, contrast_prior, progress)
+    return fit_all(observation, [candidate], search, search_options, options, threads)[0]
 
 
 def characterize_all(
@@ -111,8 +96,8 @@ def characterize_all(
         In the order given. Candidates keep their ids, and positions are numbered from 1. The samples of
         sources that were fitted together correspond row by row.
     """
-    options = fit_options(seed, progress, sampler, uncertainties, position_prior, contrast_prior)
-    return fit_all(observation, candidates, search, search_options, options, threads, saved={})
+    options = FitOptions(seed, sampler, uncertainties, position_prior, contrast_prior, progress)
+    return fit_all(observation, candidates, search, search_options, options, threads)
 
 
 def fit_all(
@@ -122,25 +107,25 @@ def fit_all(
     search_options: dict[str, Any],
     options: FitOptions,
     threads: int | None,
-    saved: MutableMapping[int, Fit],
+    saved: Store = NOWHERE,
     searched: Dataset | None = None,
 ) -> tuple[Fit, ...]:
     """Fits that are in `saved`, by their ids, are not made again. New ones are put there."""
     candidates = list(candidates)
     if not candidates:
         return ()
-    require_pixel_scale(options.uncertainties, getattr(observation, "pixel_scale_mas", None))
+    options.require_pixel_scale(observation)
     with single_threaded_blas():
         targets = locate(observation, candidates, search, search_options, threads, options.progress, searched)
         fits = {number: fit for number, _ in targets.requested if (fit := saved.get(number))}
         for new in _fitted(targets, options, set(fits)):
-            saved.update(new)
-            fits |= new
+            for number, fit in new.items():
+                fits[number] = saved[number] = fit
     ordered = tuple(fits[number] for number, _ in targets.requested)
     doubted = [(fit.id, doubt) for fit in ordered if fit.verdict != "rejected" for doubt in advice(fit.flags)]
     if doubted:
         others = f" The same holds for {listed([str(n) for n, _ in doubted[1:]], 20)}." * (len(doubted) > 1)
-        warnings.warn("Candidate {}: {}".format(*doubted[0]) + others, TrapfitWarning, stacklevel=3)
+        warn("Candidate {}: {}".format(*doubted[0]) + others)
     return ordered
 
 
@@ -192,26 +177,4 @@ def likelihood(
         targets = locate(observation, [candidate], search, search_options, threads, False)
         (members,), index = targets.groups(), targets.requested[0][1]
         joint = JointFit(targets, [index, *(i for i in members if i != index)], FitOptions(seed=0))
-        return replace(joint.sampled.likelihood, _field=targets.likelihood)
-
-
-def fit_options(
-    seed: Any,
-    progress: bool,
-    sampler: str,
-    uncertainties: Uncertainties | None,
-    position_prior: Any = None,
-    contrast_prior: Any = None,
-) -> FitOptions:
-    if sampler not in SAMPLERS:
-        raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")
-    require_distribution(position_prior, "position_prior", "scipy.stats.multivariate_normal([x, y], 0.25)")
-    require_distribution(contrast_prior, "contrast_prior", "scipy.stats.loguniform(1e-7, 1e-2)")
-    return FitOptions(
-        seed=chosen_seed(seed),
-        sampler=sampler,
-        position_prior=position_prior,
-        contrast_prior=contrast_prior,
-        uncertainties=uncertainties or Uncertainties(),
-        progress=progress,
-    )
+        return replace(joint.sampled.likelihood, _field=targets.field.likelihood)

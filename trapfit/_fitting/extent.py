@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from .._base.types import Array
-from .._results.sky import median_and_error
+from .._base import Array
+from .._results.sky import median_and_error, on_first_turn
 from ..inference.extended_source import shape_posterior
 from .vetting import WIDTH_TOLERANCE, Vetting
 
@@ -75,7 +75,7 @@ def extent(vetting: Vetting, rng: np.random.Generator) -> dict[str, float]:
         "contrast": points[:, -1] * fits(ellipse(points))[1],
         "major_fwhm_px": major,
         "minor_fwhm_px": minor,
-        "major_pa_deg": np.degrees(angle - np.pi * np.floor(np.median(angle) / np.pi)),
+        "major_pa_deg": on_first_turn(np.degrees(angle), 180),
     }
     found = {"ln_bayes_factor": summed.ln_z - as_point.ln_z}
     for name, values in samples.items():

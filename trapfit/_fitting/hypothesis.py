@@ -7,17 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import stats
 
-from .._base.types import Array
+from .._base import Array
 from ..calibration.null_fits import NullFits, remembered
 from ..inference.local import Likelihood, calibrated, curvature
 from ..inference.posterior import Posterior
-from ..inference.priors import Distribution, Prior, half_cauchy, in_words, over_field
+from ..inference.priors import Distribution, Prior, half_cauchy, over_field
 from ..noise.table import Table
 from .neighbourhood import Neighbourhood
-
-# Priors that a reasonable observer might have chosen in place of ours.
-_OTHER_SCALES_SIGMA = (3.0, 100.0)
-_LOG_UNIFORM_SIGMA = (1.0, 1e5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +44,7 @@ class Hypothesis:
 
     @classmethod
     def of(
-        cls, near: Neighbourhood, position_prior: Distribution | None, contrast_prior: Distribution | None
+        cls, near: Neighbourhood, position_prior: Distribution, contrast_prior: Distribution
     ) -> "Hypothesis":
         """With each source's own spectrum."""
         table = near.table.table(near.removed)
@@ -56,30 +52,23 @@ class Hypothesis:
 
     def with_shape(self, source: int, row: int) -> "Hypothesis":
         """With one source given a shape of the family."""
-        near, spectra = self.near, self.near.table.spectra.copy()
-        spectra[source], rows = (
-            near.nulls.family.shapes[row],
-            (*self.rows[:source], row, *self.rows[source + 1 :]),
-        )
-        if np.allclose(spectra, near.table.spectra):
+        spectra = self.near.table.spectra.copy()
+        spectra[source] = self.near.nulls.family.shapes[row]
+        if np.allclose(spectra, self.near.table.spectra):
             return self
-        factor, roughness = _calibration(near, rows)
-        return replace(
-            self, rows=rows, table=near.table.table(near.removed, spectra), factor=factor, roughness=roughness
-        )
+        rows = (*self.rows[:source], row, *self.rows[source + 1 :])
+        factor, roughness = _calibration(self.near, rows)
+        table = self.near.table.table(self.near.removed, spectra)
+        return replace(self, rows=rows, table=table, factor=factor, roughness=roughness)
 
     def for_measuring(self) -> "Hypothesis":
         """With all that makes a source's measurements less sure: its deviations, and a free spectrum."""
-        other = replace(self, widened=True) if self._variances.any() else self
+        other = replace(self, widened=True) if self.near.variances.any() else self
         if self.near.table.spectra.shape[1] == 1:
             return other
         table, centers = self.near.table.with_free_spectra(self.table), self.near.grid.centers
         roughness = self.roughness * curvature(table, centers) / curvature(self.table, centers)
         return replace(other, table=table, roughness=roughness)
-
-    @property
-    def _variances(self) -> Array:
-        return self.near.deviation_variances + self.near.other_variances
 
     @property
     def sigma(self) -> Array:
@@ -89,25 +78,17 @@ class Hypothesis:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Calibrated on the null fits."""
-        near = self.near
-        freedom = min(
-            near.nulls.scale(row).freedom_at(r) for row, r in zip(self.rows, near.separations, strict=True)
-        )
-        likelihood = calibrated(
-            self.table, self.factor, self.roughness, float(freedom), near.noise.ln_density()
-        )
-        return likelihood._widened(self._variances) if self.widened else likelihood
+        places = zip(self.rows, self.near.separations, strict=True)
+        freedom = min(float(self.near.nulls.scale(row).freedom_at(separation)) for row, separation in places)
+        ln_no_planet = self.near.noise.ln_density()
+        likelihood = calibrated(self.table, self.factor, self.roughness, freedom, ln_no_planet)
+        return likelihood._widened(self.near.variances) if self.widened else likelihood
 
     @cached_property
     def priors(self) -> list[tuple[Distribution, Distribution]]:
         """Of each source's position and contrast, with the usual ones wherever the user gave none."""
         position = self.position_prior or _over_field(self.near.nulls, 0)
         return [(position, self.contrast_prior or half_cauchy(float(sigma))) for sigma in self.sigma]
-
-    def describe_priors(self, source: int) -> str:
-        """In words."""
-        position, contrast = self.priors[source]
-        return f"position {in_words(position)}; contrast {in_words(contrast)}"
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -144,18 +125,10 @@ class Hypothesis:
             usual = replace(self, position_prior=None, contrast_prior=None)
         position, contrast = usual.priors[source]
         sigma = float(self.sigma[source])
-        low, high = _LOG_UNIFORM_SIGMA
-
         others = {} if usual is self else {"the default priors": (position, contrast)}
-        for multiple in _OTHER_SCALES_SIGMA:
-            others[f"contrast half-Cauchy with scale {multiple:g} sigma"] = (
-                position,
-                half_cauchy(sigma, multiple),
-            )
-        others[f"contrast log-uniform from {low:g} to {high:g} sigma"] = (
-            position,
-            stats.loguniform(low * sigma, high * sigma),
-        )
+        for scale in (3, 100):
+            others[f"contrast half-Cauchy with scale {scale} sigma"] = position, half_cauchy(sigma, scale)
+        others["contrast log-uniform from 1 to 100000 sigma"] = position, stats.loguniform(sigma, 1e5 * sigma)
         others["position uniform in separation"] = _over_field(self.near.nulls, 1), contrast
         others["position uniform in log separation"] = _over_field(self.near.nulls, 2), contrast
 

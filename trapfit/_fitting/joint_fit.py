@@ -3,45 +3,60 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
-from .._base.settings import Uncertainties
-from .._base.types import Array
-from .._base.workers import Runner, here
+from .._base import Array, InputError
+from .._base.settings import SAMPLERS, Uncertainties, chosen_seed
+from .._base.threads import Runner, here
+from .._formats.values import choice
+from .._observation.observation import Observation
 from .._results.fit import Chain, Fit, Spectrum
-from ..calibration.false_alarms import false_alarm
+from ..calibration.false_alarms import SPECKLE_SNR, false_alarm
 from ..inference.checks import flags_from
 from ..inference.local import polar_axes
-from ..inference.priors import Distribution
+from ..inference.priors import Distribution, in_words
 from ..inference.samplers import Samples, run_samplers, unconverged
 from ..inference.verdict import judge
-from .budget import with_uncertainties
 from .extent import extent
 from .hypothesis import Hypothesis
 from .neighbourhood import Neighbourhood
-from .spectrum import Spectra
-from .surroundings import surroundings
+from .spectrum import draw_mean_contrasts, spectrum_moments
 from .targets import Targets
-from .vetting import examine
+from .vetting import Vetting
 
 _EDGE_SHARE = 0.05  # of the sampled region, within which a sample counts as at its edge
 _EDGE_SIGMA = 0.3  # or of the posterior, if that is less
 _LIKELY_SHAPES = 3  # of the built-in ones; leaving out the rest can only lower the evidence, and barely does
+_RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error
+_FARTHEST_FWHM = 99.0  # stands for no neighbour, in files that cannot hold infinity
 _UPPER_LIMIT_LEVEL = 0.95  # the custom for upper limits
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass
 class FitOptions:
     """The options of `characterize` that shape a fit."""
 
-    seed: int
+    seed: Any
     sampler: str = "both"
-    uncertainties: Uncertainties = Uncertainties()  # noqa: RUF009 (it is immutable)
+    uncertainties: Any = None
     position_prior: Distribution | None = None
     contrast_prior: Distribution | None = None
     progress: bool = False
+
+    def __post_init__(self) -> None:
+        self.seed = chosen_seed(self.seed)
+        self.uncertainties = self.uncertainties or Uncertainties()
+        choice(self.sampler, SAMPLERS, "The sampler")
+        for name in ("position_prior", "contrast_prior"):
+            if getattr(self, name) is not None and not hasattr(getattr(self, name), "logpdf"):
+                raise InputError(f"{name} has no logpdf method. Give a frozen distribution of scipy.stats.")
+
+    def require_pixel_scale(self, observation: Observation) -> None:
+        if self.uncertainties.pixel_scale_mas and getattr(observation, "pixel_scale_mas", None) is None:
+            raise InputError("The pixel scale has an uncertainty but no value. Give --pixel-scale too.")
 
 
 class JointFit:
@@ -57,11 +72,11 @@ class JointFit:
 
     def __init__(self, targets: Targets, members: Sequence[int], options: FitOptions) -> None:
         self.targets, self.members, self.options = targets, members, options
-        self.near = near = Neighbourhood.of(targets, members)
+        self.near = near = Neighbourhood(targets, members)
         own = Hypothesis.of(near, options.position_prior, options.contrast_prior)
         self.templates = [_likely_shapes(own, source) for source in range(len(members))]
         positions = own.likelihood.best.reshape(-1, 3)[:, :2]
-        self.checks = [examine(own, i, position) for i, position in enumerate(positions)]
+        self.checks = [Vetting(own, i, position) for i, position in enumerate(positions)]
         self.sampled = own.for_measuring()
 
     def fits(self, ids: dict[int, int], run: Runner = here) -> dict[int, Fit]:
@@ -105,25 +120,16 @@ class JointFit:
         likelihood, samples = self.sampled.likelihood, next(iter(draws.values())).values
         ln_bayes_factor = self.ln_bayes_factor(source)
         probability, note = self.false_alarm(source)
-        values, diagnostics, vetting = self.checks[source]
+        vetting = self.checks[source]
+        values = vetting.values | self._surroundings(source)
         if (share := self.near.sources[source].disk_share) is not None:
-            values = values | {"on_disk": share}
-        flags = flags_from(
-            values
-            | surroundings(
-                self.targets,
-                self.members[source],
-                likelihood.best[3 * source :][:2],
-                best.snr(source),
-                self.near.shapes[source],
-            )
-            | {
-                "not_converged": unconverged(draws, self.sampled.posterior),
-                "prior_edge": self._edge_share(samples, source),
-                "psf_mismatch": self._psf_mismatch(source),
-                "few_nulls": likelihood.degrees_of_freedom,
-            }
-        )
+            values["on_disk"] = share
+        values["not_converged"] = unconverged(draws, self.sampled.posterior)
+        values["prior_edge"] = self._edge_share(samples, source)
+        values["psf_mismatch"] = self._psf_mismatch(source)
+        values["few_nulls"] = likelihood.degrees_of_freedom
+        flags = flags_from(values)
+        changes = best.sensitivity(source)
         verdict, reason = judge(ln_bayes_factor, probability, flags)
         ids = self.targets.ids
         extended = any(flag.raised and flag.name == "not_point_like" for flag in flags)
@@ -135,10 +141,8 @@ class JointFit:
             ln_bayes_factor=ln_bayes_factor,
             ln_bayes_factor_err=best.ln_bayes_factor_err(source),
             ln_evidence_no_planet=likelihood.ln_no_planet,
-            prior=best.describe_priors(source),
-            prior_sensitivity={
-                name: ln_bayes_factor + change for name, change in best.sensitivity(source).items()
-            },
+            prior="position {}; contrast {}".format(*map(in_words, best.priors[source])),
+            prior_sensitivity={name: ln_bayes_factor + change for name, change in changes.items()},
             false_alarm_probability=probability,
             false_alarm_note=note,
             contrast_upper_limit=self._upper_limit(samples[:, 3 * source + 2], rng),
@@ -155,37 +159,47 @@ class JointFit:
             uncertainties=self.options.uncertainties,
             extent=extent(vetting, rng) if extended else None,
             _settings=self.near.dataset.settings,
-            _diagnostics=diagnostics,
+            _diagnostics=vetting.diagnostics,
             _peak_counts=observation._peak_counts,
             _n_references=observation.n_references,
         )
 
+    def _surroundings(self, source: int) -> dict[str, float]:
+        """The checks that look at the rest of the field."""
+        targets, index = self.targets, self.members[source]
+        position = self.sampled.likelihood.best[3 * source :][:2]
+        snr = self.best(source).snr(source)
+        rivals = targets.strengths > _RIVAL_RATIO * max(snr, 1)
+        rivals[index] = False
+        distances = np.hypot(*(targets.positions[rivals] - position).T) / targets.dataset.fwhm_px
+        # A twin that was taken out as a source is not in the null maps, so it is put back here.
+        twin = float(targets.nulls.layout.sample(targets.nulls.snr(self.near.shapes[source])[0], -position))
+        twin += np.nansum([targets.strengths[i] for i in targets.twins(position) if i != index])
+        mirrored = float(np.nan_to_num(twin)) if max(snr, twin) < SPECKLE_SNR else 0.0
+        return {"mirrored": mirrored, "blended": float(distances.min(initial=_FARTHEST_FWHM))}
+
     def _psf_mismatch(self, source: int) -> float:
-        likelihood = self.sampled.likelihood
-        if self.near.other_variances.any():
-            likelihood = replace(self.sampled, widened=False).likelihood._widened(
-                self.near.deviation_variances
-            )
-        return float(1 / np.linalg.eigvalsh(likelihood._narrowing[source])[0])
+        plain = replace(self.sampled, widened=False).likelihood
+        narrowing = plain._widened(self.near.deviation_variances)._narrowing[source]
+        return float(1 / np.linalg.eigvalsh(narrowing)[0])
 
     def _chains(self, draws: Samples, rng: np.random.Generator) -> list[Chain]:
-        samples = draws.values.reshape(len(draws.values), -1, 3).copy()
+        """For each source. They share each draw of the calibration's uncertainties."""
+        samples = draws.values.reshape(len(draws.values), -1, 3).T.copy()
         if len(self.near.dataset.channels) > 1:
             freedom = self.sampled.likelihood.degrees_of_freedom
-            samples[..., 2] = Spectra.of(self.near).draw_means(samples[..., :2], freedom, rng)
-        totals = with_uncertainties(
-            samples, self.options.uncertainties, self.near.dataset.pixel_scale_mas, rng
-        )
-        return [
-            Chain(
-                statistical=dict(zip(("x", "y", "contrast"), samples[:, i].T, strict=True)),
-                total=total,
-                walkers=draws.walkers,
-                converged=draws.unconverged <= 1,
-                diagnostics=draws.diagnostics,
-            )
-            for i, total in enumerate(totals)
-        ]
+            samples[2] = draw_mean_contrasts(self.near, samples[:2].T, freedom, rng).T
+        errors, mas = self.options.uncertainties, self.near.dataset.pixel_scale_mas
+        star_x, star_y, north, flux, scale = rng.standard_normal((5, len(draws.values)))
+        shared = {} if mas is None else {"pixel_scale_mas": mas + errors.pixel_scale_mas * scale}
+        chains = []
+        for x, y, contrast in samples.swapaxes(0, 1):
+            offset = x + 1j * y + errors.center_px * (star_x + 1j * star_y)
+            offset *= np.exp(1j * np.radians(errors.true_north_deg) * north)
+            total = {"x": offset.real, "y": offset.imag}
+            total["contrast"] = contrast * np.exp(errors.psf_flux_fraction * flux)
+            chains.append(Chain._of(draws, {"x": x, "y": y, "contrast": contrast}, total | shared))
+        return chains
 
     def _upper_limit(self, contrasts: Array, rng: np.random.Generator) -> float:
         flux_error = self.options.uncertainties.psf_flux_fraction * rng.standard_normal(len(contrasts))
@@ -220,10 +234,10 @@ class JointFit:
         if wavelengths is None:
             return None
         positions = samples.reshape(len(samples), -1, 3)[..., :2]
-        spectra, family = Spectra.of(self.near), self.near.nulls.family
-        mean, covariance = spectra.moments(positions, source)
+        family = self.near.nulls.family
+        channels, mean, covariance = spectrum_moments(self.near, positions, source)
         return Spectrum(
-            wavelength_um=wavelengths[spectra.channels],
+            wavelength_um=wavelengths[channels],
             contrast=mean,
             covariance=covariance + self.options.uncertainties.psf_flux_fraction**2 * np.outer(mean, mean),
             statistical_covariance=covariance,

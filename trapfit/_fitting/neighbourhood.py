@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._results.search import Source
-from .._search.dataset import Dataset, position_of, spectrum_of
+from .._search.dataset import position_of
 from .._search.peaks import disturbance
 from ..calibration.null_fits import NullFits
 from ..calibration.shapes import fitted_spectrum
-from ..noise.deviations import curves_of, near_the_mask
+from ..noise.deviations import near_the_mask
 from ..noise.linear_algebra import inverse_of
-from ..noise.marginal import MatchedFilter, Noise
-from ..noise.spectral_table import SpectralTable
-from ..noise.table import Grid
+from ..noise.marginal import Noise
+from ..noise.table import Grid, SpectralTable
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .targets import Targets
@@ -27,113 +24,50 @@ _CHANNEL_CENTRE_PX = 0.015
 _TABLE_HALF_FWHM = 0.8  # holds the posterior of any source above S/N 3
 
 
-@dataclass(frozen=True, eq=False)
 class Neighbourhood:
     """All that the likelihood of a group of sources is made from.
 
     The data of `noise` lack each source, with its deviations, and the table's spectrum times `removed`.
-
-    Attributes
-    ----------
-    anchors : (n, 2) array
-        The positions that chose the pixels.
-    removed : (source,) array
-    shapes : tuple of int
-        The member of the family that suits each source best.
-    disturbance : float
-        By how much the wings of a far brighter source have raised the noise here above that of its ring.
     """
 
-    dataset: Dataset
-    nulls: NullFits
-    sources: list[Source]
-    anchors: Array
-    zone: Zone
-    noise: Noise
-    matched: MatchedFilter
-    table: SpectralTable
-    removed: Array
-    shapes: tuple[int, ...]
-    disturbance: float
-
-    @classmethod
-    def of(cls, targets: Targets, members: Sequence[int]) -> "Neighbourhood":
-        """For some of the sources."""
-        dataset, nulls, own = targets.dataset, targets.nulls, [targets.sources[i] for i in members]
-        centers = np.array([position_of(source) for source in own])
-        grid = Grid(centers, _TABLE_HALF_FWHM * dataset.fwhm_px / math.sqrt(dataset.magnifications.max()))
-        anchors = np.vstack([dataset.layout.tile_around(center) for center in centers])
+    def __init__(self, targets: Targets, members: Sequence[int]) -> None:
+        self.dataset = dataset = targets.dataset
+        self.nulls = targets.nulls
+        self.sources = [targets.sources[i] for i in members]
+        centers = targets.positions[list(members)]
+        self.separations = np.hypot(*centers.T)
+        self.grid = Grid(centers, _TABLE_HALF_FWHM * dataset.fwhm_px / dataset.magnifications.max() ** 0.5)
+        # These positions choose the pixels.
+        self.anchors = np.vstack([dataset.layout.tile_around(center) for center in centers])
         data = dataset.residual(targets.subtracted_for(members))
-        zone = dataset.shared_zone(data, dataset.span_around(centers))
-        noise = zone.noise(anchors)
+        self.zone = dataset.shared_zone(data, dataset.span_around(centers))
+        noise = self.zone.noise(self.anchors)
         if noise is None:
             raise InputError(
                 f"No usable pixels lie along the track of ({centers[0, 0]:.1f}, {centers[0, 1]:.1f}). Give a "
                 "sky offset from the star in pixels, inside the frames and away from what --mask hides."
             )
-        shapes, spectra, removed = [0] * len(own), np.ones((len(own), 1)), [s.contrasts[0] for s in own]
-        if len(dataset.channels) > 1:
-            spectra = np.empty((len(own), len(dataset.channels)))
-            for i, source in enumerate(own):
-                shapes[i], spectra[i], removed[i], noise = _with_calibrated_spectrum(
-                    zone, noise, nulls, source
-                )
-        matched = noise.matched_filter(zone.track)
-        table = SpectralTable.of(grid, matched, spectra, dataset.threads)
-        raised = max(
-            disturbance(nulls, row, targets.sources, i) for i, row in zip(members, shapes, strict=True)
-        )
-        return cls(
-            dataset,
-            nulls,
-            own,
-            anchors,
-            zone,
-            noise,
-            matched,
-            table,
-            np.array(removed),
-            tuple(shapes),
-            raised,
-        )
+        shapes = [0] * len(members)
+        spectra = np.ones((len(members), len(dataset.channels)))
+        self.removed = np.array([source.contrasts[0] for source in self.sources], float)
+        for i, source in enumerate(self.sources if len(dataset.channels) > 1 else ()):
+            shapes[i], spectra[i], self.removed[i], noise = _calibrated(self.zone, noise, self.nulls, source)
+        self.shapes = tuple(shapes)  # of the family, that suit the sources best
+        self.noise = noise
+        self.matched = noise.matched_filter(self.zone.track)
+        self.table = SpectralTable(self.grid, self.matched, spectra, dataset.threads)
+        rows = zip(members, shapes, strict=True)
+        self.disturbance = max(disturbance(self.nulls, row, targets.sources, i) for i, row in rows)
 
-    @property
-    def grid(self) -> Grid:
-        """Of the table."""
-        return self.table.grid
-
-    @property
-    def separations(self) -> Array:
-        """Of the sources, in pixels."""
-        return np.hypot(*self.grid.centers.T)
-
-    @property
-    def deviation_variances(self) -> Array:
-        """What deviations add (source, 3) to the two positions and to the log contrast."""
-        variances = np.array([source.deviation_variances or (0.0,) * 3 for source in self.sources])
-        return variances + near_the_mask(self.zone.channel, self.separations)
-
-    @property
-    def other_variances(self) -> Array:
-        """What a disk's errors, and those of the channels' centres, add to the same three."""
-        centres = np.array([1, 1, 0]) * _CHANNEL_CENTRE_PX**2 * (len(self.dataset.channels) > 1)
-        return np.array([source.disk_variances or (0.0,) * 3 for source in self.sources]) + centres
-
-    def with_deviations(self, index: int) -> "Neighbourhood":
-        """With a source's deviations back in the data, under the same noise model."""
-        source = self.sources[index]
-        if not source.deviations:
-            return self
-        light = curves_of(
-            self.zone, self.noise, position_of(source), spectrum_of(source), np.array(source.deviations)
-        )
-        noise = self.noise.plus(light)
-        return replace(self, noise=noise, matched=noise.matched_filter(self.zone.track))
+        # What is added (source, 3) to the variances of the two positions and of the log contrast.
+        self.deviation_variances = near_the_mask(self.zone.channel, self.separations)
+        self.deviation_variances += [source.deviation_variances or (0, 0, 0) for source in self.sources]
+        centres = np.array([1, 1, 0]) * _CHANNEL_CENTRE_PX**2 * (len(dataset.channels) > 1)
+        others = centres + [source.disk_variances or (0, 0, 0) for source in self.sources]
+        self.variances = self.deviation_variances + others
 
 
-def _with_calibrated_spectrum(
-    zone: Zone, noise: Noise, nulls: NullFits, source: Source
-) -> tuple[int, Array, float, Noise]:
+def _calibrated(zone: Zone, noise: Noise, nulls: NullFits, source: Source) -> tuple[int, Array, float, Noise]:
     """A source's best shape, its spectrum, how much of that the data lack, and data that lack just that.
 
     The search knew only formal errors, and a spectrum fitted to noise would make the position look too sure.

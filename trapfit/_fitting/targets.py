@@ -2,25 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.errors import InputError
+from .._base import Array, InputError, Position
 from .._base.settings import Settings
-from .._base.types import Array
 from .._observation.observation import Observation
-from .._results.search import Candidate, Search, Source
+from .._results.search import Candidate, Field, Search, Source
 from .._search.dataset import Dataset, position_of, require_on_detector
 from .._search.detect import as_position, nulls_name, searches, settings_from
 from .._search.rounds import nulls_of
 from ..calibration.false_alarms import SPECKLE_SNR
 from ..calibration.maps import Maps
-from ..calibration.null_fits import NullFits
-from ..inference.field import FieldLikelihood
 from ..templates.extended import without_light
 
 _SAME_SOURCE_FWHM = 1.0  # the search separates no nearer pair
@@ -33,38 +29,36 @@ _SEARCH_MARGIN_FWHM = 1.5  # gives a position null fits on its far side too
 _TWIN_FWHM = 0.5  # the error of a faint peak's position
 
 
-@dataclass(frozen=True, eq=False)
 class Targets:
-    """A searched field and what is to be fitted in it.
+    """A searched field and what is to be fitted in it."""
 
-    Attributes
-    ----------
-    sources : list of Source
-        The field's, then a source of no light for each requested position that has none.
-    requested : list of (id, index)
-        Each target's id and its place among the sources.
-    ids : dict of int to int
-        The id of each source that has one.
-    """
+    def __init__(self, dataset: Dataset, field: Field, targets: Sequence[Any]) -> None:
+        self.dataset = dataset
+        self.field = field
+        self.nulls = nulls_of(dataset, Maps.unpacked(field.nulls[nulls_name(dataset)]), field.sources)
+        # The field's, then a source of no light for each requested position that has none.
+        self.sources = list(field.sources)
+        indices = [self._match(as_position(target, "characterize")) for target in targets]
+        if len(set(indices)) < len(indices):
+            raise InputError("Two of the positions are within one FWHM of the same source. Give only one.")
+        numbers = [target.id for target in targets if isinstance(target, Candidate)]
+        known = len(dataset.settings.subtract)
+        self.ids = {i: i - known + 1 for i in range(known, len(field.sources))}  # by a source's index
+        if len(set(numbers)) < len(targets):
+            numbers, self.ids = list(range(1, len(targets) + 1)), {}
+        self.ids |= dict(zip(indices, numbers, strict=True))
+        self.requested = list(zip(numbers, indices, strict=True))
+        self.positions = np.array([position_of(source) for source in self.sources])
+        self.strengths = np.array([self.nulls.rough_snr(position_of(s), s.contrasts) for s in self.sources])
 
-    dataset: Dataset
-    nulls: NullFits
-    sources: list[Source]
-    requested: list[tuple[int, int]]
-    ids: dict[int, int]
-    likelihood: FieldLikelihood | None
-
-    @cached_property
-    def positions(self) -> Array:
-        """Of the sources, (source, 2)."""
-        return np.array([position_of(source) for source in self.sources])
-
-    @cached_property
-    def strengths(self) -> Array:
-        """The sources' rough S/N."""
-        return np.array(
-            [self.nulls.rough_snr(position_of(source), np.array(source.contrasts)) for source in self.sources]
-        )
+    def _match(self, position: Position) -> int:
+        # A negative source is never what the user means.
+        found = self.field.sources
+        gaps = [math.dist(position, (s.x, s.y)) if sum(s.contrasts) >= 0 else np.inf for s in found]
+        if min(gaps, default=np.inf) <= _SAME_SOURCE_FWHM * self.dataset.fwhm_px:
+            return int(np.argmin(gaps))
+        self.sources.append(self.dataset.unlit_source(position))
+        return len(self.sources) - 1
 
     def twins(self, position: Array) -> Array:
         """The indices of the sources that lie opposite a position."""
@@ -112,41 +106,17 @@ def locate(
     if field is not None and field.disk is not None:
         rest = without_light(observation, field.disk)
         observation = rest if rest._fingerprint == field.fingerprint else observation
-    inherited = {} if field is None else {f.name: getattr(field.settings, f.name) for f in fields(Settings)}
+    inherited = {} if field is None else vars(field.settings)
     dataset = searched or Dataset(observation, settings_from(**inherited | options), threads, progress)
     for x, y in positions:
         require_on_detector(observation, x, y)
     settings = _reaching(dataset, [math.hypot(*position) for position in positions])
     if settings != dataset.settings:
         dataset = Dataset(observation, settings, threads, progress)
-    name = nulls_name(dataset)
-    if not field or (field.fingerprint, field.settings, *field.nulls) != (
-        observation._fingerprint,
-        settings,
-        name,
-    ):
+    wanted = observation._fingerprint, settings, nulls_name(dataset)
+    if not field or (field.fingerprint, field.settings, *field.nulls) != wanted:
         field = searches(dataset)[0]._field
-
-    nulls = nulls_of(
-        dataset, Maps.unpacked(field.nulls[name]), [position_of(source) for source in field.sources]
-    )
-    sources = list(field.sources)
-    # A negative source is never what the user means.
-    places = np.reshape([complex(s.x, s.y) if sum(s.contrasts) >= 0 else np.inf for s in sources], -1)
-    indices = [_match(position, places, sources, dataset) for position in positions]
-    if len(set(indices)) < len(indices):
-        raise InputError(
-            "Two of the positions are within one FWHM of the same source. Give only one of them."
-        )
-    numbers = [candidate.id for candidate in candidates]
-    ids = {}
-    if len(set(numbers)) == len(targets):
-        known = len(settings.subtract)
-        ids = {i: i - known + 1 for i in range(known, len(field.sources))}
-    else:
-        numbers = list(range(1, len(targets) + 1))
-    ids |= dict(zip(indices, numbers, strict=True))
-    return Targets(dataset, nulls, sources, list(zip(numbers, indices, strict=True)), ids, field.likelihood)
+    return Targets(dataset, field, targets)
 
 
 def _reaching(dataset: Dataset, separations: list[float]) -> Settings:
@@ -158,11 +128,3 @@ def _reaching(dataset: Dataset, separations: list[float]) -> Settings:
         outer = min(max(separations) + _SEARCH_MARGIN_FWHM * fwhm, dataset.corner_px)
         settings = replace(settings, outer_px=float(math.floor(outer)))
     return settings
-
-
-def _match(position: tuple[float, float], places: Array, sources: list[Source], dataset: Dataset) -> int:
-    distances = np.abs(places - complex(*position))
-    if distances.min(initial=np.inf) <= _SAME_SOURCE_FWHM * dataset.fwhm_px:
-        return int(np.argmin(distances))
-    sources.append(Source(x=position[0], y=position[1], contrasts=(0.0,) * len(dataset.channels)))
-    return len(sources) - 1

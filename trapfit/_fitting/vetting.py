@@ -7,20 +7,22 @@ as well as against the noise, since a bright planet's light is never quite stead
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .._base.types import Array
+from .._base import Array
+from .._base.settings import MODELS
+from .._search.dataset import position_of, spectrum_of
 from ..calibration.response import null_scatter
 from ..inference.local import curvature, polar_axes
+from ..noise.deviations import curves_of
 from ..noise.marginal import MatchedFilter
 from ..noise.zone import Zone
 from ..templates.forward import Track, throughput
 from .hypothesis import Hypothesis
-from .neighbourhood import Neighbourhood
 
 _MOST_BLOCKS = 24  # of frames; a flare or a cloud lasts about as long as one
 _DROPPED_PIXELS = 5  # a cluster of hot pixels, and a small share of any track
@@ -31,78 +33,59 @@ _FLEXIBILITIES = (0.1, 10.0)  # as far as the floor can move before depth is los
 _STAMP_HALF_FWHM, _STAMP_SIDE = 2.0, 25  # shows the first side lobes, smoothly
 
 
-@dataclass(frozen=True, eq=False)
 class Vetting:
-    """One source of a hypothesis, at the position where it is examined."""
+    """One source of a hypothesis, at the position where it is examined, with its deviations in the data."""
 
-    hypothesis: Hypothesis
-    index: int
-    position: Array
+    def __init__(self, hypothesis: Hypothesis, index: int, position: Array) -> None:
+        self.hypothesis = hypothesis
+        self.index = index
+        self._near = near = hypothesis.near
+        source = near.sources[index]
+        self.position = position_of(source) if any(source.contrasts) else position
+        self._fwhm = near.dataset.fwhm_px
+        self._spectrum = near.table.spectra[index]
+        # Fluxes suit single precision, whatever the unit of the PSF.
+        self._unit = float(throughput(near.zone.channel, math.hypot(*self.position)))
+        self._flux = float(near.removed[index]) * self._unit
+        # Most checks are of the very things that a bright source's deviations take up.
+        self._noise = near.noise
+        if source.deviations:
+            deviations = np.array(source.deviations)
+            light = curves_of(near.zone, near.noise, self.position, spectrum_of(source), deviations)
+            self._noise = near.noise.plus(light)
+        self._matched = self._noise.matched_filter(near.zone.track).with_spectrum(self._spectrum)
+        self._stamps = self._matched.template.stamps(self.position)
+        self._weighed = self._matched.weigh(self._stamps)
+        self._own_scores = self._matched.scores + self._flux * self._weighed  # with the source in the data
+        # What formal errors of the source's shape are multiplied by.
+        slack = hypothesis.roughness / curvature(hypothesis.table, near.grid.centers)
+        self._shape_factor = hypothesis.factor * math.sqrt(max(1, *slack[index]))
 
-    @property
-    def _near(self) -> Neighbourhood:
-        return self.hypothesis.near
-
-    @property
-    def _fwhm(self) -> float:
-        return self._near.dataset.fwhm_px
-
-    @property
-    def _spectrum(self) -> Array:
-        return self._near.table.spectra[self.index]
-
-    @property
-    def _unit(self) -> float:
-        """The flux of a unit contrast. Fluxes suit single precision, whatever the unit of the PSF."""
-        return float(throughput(self._near.zone.channel, math.hypot(*self.position)))
-
-    @property
-    def _flux(self) -> float:
-        return float(self._near.removed[self.index]) * self._unit
-
-    @property
-    def _matched(self) -> MatchedFilter:
-        return self._near.matched.with_spectrum(self._spectrum)
-
-    @cached_property
-    def _stamps(self) -> Array:
-        return self._matched.template.stamps(self.position)
-
-    @cached_property
-    def _weighed(self) -> Array:
-        return self._matched.weigh(self._stamps)
-
-    @cached_property
-    def _own_scores(self) -> Array:
-        """``W d`` with this source back in the data."""
-        return self._matched.scores + self._flux * self._weighed
+        self.values, build_up = self.in_time()
+        for check in (self.not_point_like, self.few_pixels, self.detector_fixed):
+            self.values[check.__name__] = check()
+        self.values |= self.under_other_models()
+        self.diagnostics = build_up | self.sky()
 
     def _in_basis(self, mixing: Array) -> MatchedFilter:
-        return self._near.noise.matched_filter(replace(self._near.zone.track, mixing=mixing))
+        return self._noise.matched_filter(replace(self._near.zone.track, mixing=mixing))
 
     def in_time(self) -> tuple[dict[str, float | None], dict[str, Array]]:
         """``halves_differ`` and ``few_frames``, and how the S/N builds up over the frames."""
         frames = self._near.dataset.n_frames
         count = min(frames, _MOST_BLOCKS)
         members = (np.arange(frames) * count // frames == np.arange(count)[:, None]).astype(np.float32)
-        curves, matched = (
-            self._near.zone.track.mixing.astype(self._stamps.dtype) @ self._stamps,
-            self._in_basis(np.eye(frames)),
-        )
-        rows = np.array(
-            [np.vecdot(curves, matched.weigh(curves * block[:, None])).sum(0, float) for block in members]
-        )
+        curves = self._near.zone.track.mixing.astype(self._stamps.dtype) @ self._stamps
+        matched = self._in_basis(np.eye(frames))
+        weighed = (matched.weigh(curves * block[:, None]) for block in members)
+        rows = np.array([np.vecdot(curves, each).sum(0, float) for each in weighed])
         by_frame = np.vecdot(curves, matched.scores).sum(0, float) + self._flux * rows.sum(axis=0)
         fisher, scores = rows @ members.T, members @ by_frame
         contrast = scores.sum() / fisher.sum()
-        halves = np.array([np.arange(count) < count // 2, np.arange(count) >= count // 2], float)
-        difference, error = self._extra_term(fisher, scores, (halves[0] - halves[1]) / 2)
-        values = {
-            "halves_differ": abs(difference) / math.hypot(error, _HALVES_TOLERANCE * contrast)
-            if count > 1
-            else None,
-            "few_frames": self._loss_without_blocks(fisher, scores) if count > 3 else None,
-        }
+        difference, error = self._extra_term(fisher, scores, (np.arange(count) < count // 2) - 0.5)
+        differ = abs(difference) / math.hypot(error, _HALVES_TOLERANCE * contrast)
+        values = {"halves_differ": differ if count > 1 else None}
+        values["few_frames"] = self._loss_without_blocks(fisher, scores) if count > 3 else None
         unit = self.hypothesis.factor * math.sqrt(fisher.sum())
         return values, {"frame_snr": by_frame / unit, "frame_model": contrast * rows.sum(axis=0) / unit}
 
@@ -150,19 +133,14 @@ class Vetting:
         step = self._fwhm / 8
         grid = step * np.stack(np.meshgrid(*[np.arange(-1.5, 2)] * 2), axis=-1).reshape(-1, 2)
         orders = [(i, n - i) for n in range(4) for i in range(n, -1, -1)]
-        taylor = np.array(
-            [grid[:, 0] ** i * grid[:, 1] ** j / math.factorial(i) / math.factorial(j) for i, j in orders]
-        )
-        to_derivatives = np.linalg.pinv(taylor.T)[:6]
-        offsets = grid @ polar_axes(self.position[None])[0]
-        derivatives = np.zeros((len(to_derivatives), *self._stamps.shape), self._stamps.dtype)
-        for offset, weights in zip(offsets, to_derivatives.T.astype(derivatives.dtype), strict=True):
-            derivatives += weights[:, None, None, None] * self._matched.template.stamps(
-                self.position + offset
-            )
+        taylor = np.prod(grid[:, None] ** orders / special.factorial(orders), axis=-1)
+        places = self.position + grid @ polar_axes(self.position[None])[0]
+        derivatives = np.zeros((6, *self._stamps.shape), self._stamps.dtype)
+        to_derivatives = np.linalg.pinv(taylor)[:6].astype(derivatives.dtype)
+        for place, weights in zip(places, to_derivatives.T, strict=True):
+            derivatives += np.multiply.outer(weights, self._matched.template.stamps(place))
         derivatives[0] = self._stamps
         fisher, scores = self._matched.products(list(derivatives), self._own_scores)
-        factor = self._shape_factor
         contrast = scores[0] / fisher[0, 0]
         # What is left of the higher terms once the contrast and the position are fitted.
         gain = np.linalg.lstsq(fisher[:3, :3], fisher[:3, 3:], rcond=None)[0].T
@@ -170,13 +148,10 @@ class Vetting:
 
         # A source wider by a variance v adds v / 2 times its second derivative.
         tolerance = WIDTH_TOLERANCE * contrast * (self._fwhm / 2.355) ** 2 / 2
-        widths = []
-        for pattern in np.array([(1, 0, 0), (0, 0, 1), (1, 0, 1), (0.5, 1, 0.5), (0.5, -1, 0.5)]):
-            information = max(pattern @ fisher @ pattern, 1e-300)
-            widths.append(
-                abs(pattern @ scores) / information / math.hypot(factor / math.sqrt(information), tolerance)
-            )
-        return max(widths)
+        patterns = np.array([(1, 0, 0), (0, 0, 1), (1, 0, 1), (0.5, 1, 0.5), (0.5, -1, 0.5)])
+        information = np.maximum(np.vecdot(patterns @ fisher, patterns), 1e-300)
+        errors = np.hypot(self._shape_factor / np.sqrt(information), tolerance)
+        return float(np.max(np.abs(patterns @ scores) / information / errors))
 
     def of_points(self, offsets: Array) -> tuple[Array, Array]:
         """The calibrated ``a`` (n, n) and ``b`` (n,) of contrasts at offsets (n, 2) from this source."""
@@ -186,30 +161,23 @@ class Vetting:
         b = template.correlate(self._own_scores, positions)[:, 0]
         return (a + a.T) / 2 * (self._unit / factor) ** 2, b * self._unit / factor**2
 
-    @property
-    def _shape_factor(self) -> float:
-        """What formal errors of the source's shape are multiplied by."""
-        slack = self.hypothesis.roughness / curvature(self.hypothesis.table, self._near.grid.centers)
-        return self.hypothesis.factor * math.sqrt(max(1, *slack[self.index]))
-
-    def model_dependent(self) -> float:
-        """The largest shift in contrast under a stiffer and a more flexible model of the systematics."""
-        near, (a, b) = self._near, self._matched.fit(self.position)
+    def under_other_models(self) -> dict[str, float]:
+        """Shifts in contrast: under a stiffer and a more flexible model, and under one of the other kind."""
+        near = self._near
+        a, b = near.matched.with_spectrum(self._spectrum).fit(self.position)
+        error = self.hypothesis.factor / math.sqrt(a)
         others = [self._fit_under(near.zone, flexibility) for flexibility in _FLEXIBILITIES]
-        error = math.hypot(self.hypothesis.factor / math.sqrt(a), _MODEL_TOLERANCE * self._flux)
-        return max(abs(other_b / other_a - b / a) for other_a, other_b in others) / error
+        shift = max(abs(other_b / other_a - b / a) for other_a, other_b in others)
+        values = {"model_dependent": shift / math.hypot(error, _MODEL_TOLERANCE * self._flux)}
 
-    def models_disagree(self) -> float:
-        """The difference from the other noise model's contrast, over the errors of the two."""
-        near, (a, b) = self._near, self._matched.fit(self.position)
-        dataset = near.dataset.with_other_model()
+        dataset = near.dataset.with_settings(model=MODELS[not near.dataset.settings.is_temporal])
         zone = dataset.shared_zone(near.zone.exposures, near.zone.span_px)
         other_a, other_b = self._fit_under(zone)
         shape = dataset.family.shapes[near.shapes[self.index]]
-        scatter = null_scatter(zone, dataset.layout, self.position, shape)
+        scatter = null_scatter(zone, dataset.layout, self.position, shape) / math.sqrt(other_a)
         widened = self._flux * math.sqrt(near.deviation_variances[self.index, 2])
-        errors = self.hypothesis.factor / math.sqrt(a), widened, scatter / math.sqrt(other_a)
-        return abs(other_b / other_a - b / a) / math.hypot(*errors)
+        values["models_disagree"] = abs(other_b / other_a - b / a) / math.hypot(error, widened, scatter)
+        return values
 
     def _fit_under(self, zone: Zone, flexibility: float = 1.0) -> tuple[float, float]:
         noise = zone.noise(self._near.anchors, flexibility) or self._near.noise
@@ -219,10 +187,8 @@ class Vetting:
         """The log likelihood ratio of a speckle that stays in place and waxes and wanes, to a planet."""
         frames = self._near.dataset.n_frames
         time = np.linspace(0, 1, frames)[:, None]
-        bumps = [
-            np.exp(-0.5 * ((time - np.linspace(0, 1, round(1 / w) + 1)) / w) ** 2) for w in (0.06, 0.15, 0.35)
-        ]
-        profiles = np.hstack(bumps)
+        lags = [(time - np.linspace(0, 1, round(1 / width) + 1)) / width for width in (0.06, 0.15, 0.35)]
+        profiles = np.exp(-0.5 * np.hstack(lags) ** 2)
         angles = np.radians(self._near.dataset.angles_deg)
         arc = np.ptp(angles) * math.hypot(*self.position) / self._fwhm
         if arc < 0.5 and len(self._near.zone.data.references):
@@ -252,10 +218,9 @@ class Vetting:
         offsets = np.linspace(-1, 1, _STAMP_SIDE) * _STAMP_HALF_FWHM * self._fwhm
         stamp_x, stamp_y = self.position[0] + offsets, self.position[1] + offsets
         positions = np.stack(np.meshgrid(stamp_x, stamp_y), axis=-1).reshape(-1, 2)
-        unit, data = (
-            self._matched.template.correlate(side, positions)[:, 0].reshape(_STAMP_SIDE, _STAMP_SIDE)
-            for side in (self._weighed, self._own_scores)
-        )
+        correlate = partial(self._matched.template.correlate, positions=positions)
+        unit = correlate(self._weighed)[:, 0].reshape(_STAMP_SIDE, _STAMP_SIDE)
+        data = correlate(self._own_scores)[:, 0].reshape(unit.shape)
         middle = _STAMP_SIDE // 2, _STAMP_SIDE // 2
         data = data / (self.hypothesis.factor * math.sqrt(unit[middle]))
         model = unit * max(data[middle], 0) / unit[middle]
@@ -263,35 +228,4 @@ class Vetting:
         rings, _, ln_noise = self._near.nulls.rings(self.hypothesis.rows[self.index])
         noise = np.exp(np.interp(np.hypot(*positions.T), rings, ln_noise)).reshape(data.shape)
         data, model = data * noise[middle] / noise, model * noise[middle] / noise
-        return {
-            "data": data,
-            "model": model,
-            "residual": data - model,
-            "stamp_x": stamp_x,
-            "stamp_y": stamp_y,
-        }
-
-
-def examine(
-    hypothesis: Hypothesis, index: int, best: Array
-) -> tuple[dict[str, float | None], dict[str, Array], Vetting]:
-    """The checks' numbers and the diagnostic arrays of one source, whose best position is `best`.
-
-    The last is its view with its deviations in the data.
-    """
-    vetting = Vetting(hypothesis, index, hypothesis.near.grid.centers[index])
-    if not any(hypothesis.near.sources[index].contrasts):
-        vetting = replace(vetting, position=best)
-    values: dict[str, float | None] = {
-        "model_dependent": vetting.model_dependent(),
-        "models_disagree": vetting.models_disagree(),
-    }
-    # The other checks are of the very things that a bright source's deviations take up.
-    vetting = replace(vetting, hypothesis=replace(hypothesis, near=hypothesis.near.with_deviations(index)))
-    in_time, build_up = vetting.in_time()
-    values |= in_time | {
-        "not_point_like": vetting.not_point_like(),
-        "few_pixels": vetting.few_pixels(),
-        "detector_fixed": vetting.detector_fixed(),
-    }
-    return values, build_up | vetting.sky(), vetting
+        return dict(data=data, model=model, residual=data - model, stamp_x=stamp_x, stamp_y=stamp_y)

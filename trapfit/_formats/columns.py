@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from . import spelling
 
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .entries import Entry, Location, contents, require
 from .images import Images, joined, settled, without_spare_axes
 from .readers import list_entries

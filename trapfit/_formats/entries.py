@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .columns import Column
 from .images import Images, Window, without_spare_axes
 from .size_limits import require_memory, require_table_size

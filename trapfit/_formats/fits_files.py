@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.silence import silenced
+from .._base import InputError, silenced
 from .columns import Column
 from .entries import Entry, reading
 from .remarks import Remarks

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .columns import Column
 from .spelling import unit_named, words
 from .values import LARGEST_ANGLE

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .size_limits import require_image_size, require_memory
 from .units import compact
 from .values import numbers, shape_text

@@ -11,10 +11,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .._base.errors import InputError
+from .._base import InputError, warn
 from .entries import Entry, reading
 from .fits_files import FITS_STARTS, fits_entries
-from .remarks import Remarks
 
 
 def list_entries(path: Path) -> list[Entry] | None:
@@ -110,6 +109,6 @@ def _opened_hdf5(path: Path, name: str) -> Iterator[Any]:
             # The lock fails where the file system has none, and while a program such as PynPoint holds it.
             file = h5py.File(path, "r", locking=False)
             if isinstance(error, BlockingIOError):
-                Remarks().warn(f"Another program has {path.name} open for writing. What it saved is read.")
+                warn(f"Another program has {path.name} open for writing. What it saved is read.")
         with file:
             yield file[name]

@@ -1,19 +1,9 @@
 """What is said about the input while it is read."""
 
-import inspect
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._base.errors import TrapfitWarning
-
-
-def _levels_to_user() -> int:
-    """The `stacklevel`, for the caller, of the first line outside trapfit."""
-    frame, level = inspect.currentframe(), 0
-    while frame and str(frame.f_globals.get("__name__")).startswith("trapfit."):
-        frame, level = frame.f_back, level + 1
-    return level
+from .._base import warn
 
 
 @dataclass
@@ -29,7 +19,7 @@ class Remarks:
 
     def warn(self, text: str) -> None:
         self.note(text)
-        warnings.warn(text, TrapfitWarning, stacklevel=_levels_to_user())
+        warn(text)
 
     def source(self, option: str, *paths: Path) -> None:
         known = self.sources.get(option, [])

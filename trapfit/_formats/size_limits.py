@@ -4,7 +4,7 @@ import math
 import os
 from pathlib import Path
 
-from .._base.errors import InputError
+from .._base import InputError
 
 MIN_FRAMES = 4
 MAX_IMAGES = 1_000_000

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import mode
 
-from .._base.errors import InputError
+from .._base import InputError
 from .columns import Column
 from .entries import reading
 from .size_limits import MAX_TEXT_BYTES, require_at_most

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 
 # Within this factor of 1, the square of the brightest pixel and of the faintest noise fit a float32.
 ORDINARY = 2.0**30

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position
 
 DEGREES_PER = {"deg": 1.0, "rad": 180 / math.pi}
 MICRONS_PER = {"um": 1.0, "nm": 1e-3, "angstrom": 1e-4, "m": 1e6}

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.cubes import Cube
 from .._formats.images import Images, joined, pixelwise, settled, squared
 from .._formats.readers import list_entries

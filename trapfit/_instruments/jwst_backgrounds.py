@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._base.silence import silenced
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import middle, scatter
 from .._formats.images import Images
 from .._formats.remarks import Remarks
 from .jwst_exposures import Exposure
@@ -26,7 +26,9 @@ def without_backgrounds(stars: list[Exposure], everything: list[Exposure], remar
             remarks.note(f"The pipeline has subtracted the background of {star.name} (S_BKDSUB).")
         elif own:
             if own not in medians:
-                medians[own] = _median(np.array([_median(sky.frames().read_all()) for sky in own]))
+                medians[own] = middle(
+                    np.array([middle(sky.frames().read(range(sky.n_frames))) for sky in own])
+                )
             remarks.source("backgrounds", *(sky.path for sky in own))
             if _holds(star.frames(), medians[own]):
                 background = medians[own]
@@ -52,19 +54,11 @@ def _belonging(star: Exposure, skies: list[Exposure], names: set[str]) -> tuple[
 
 def _holds(frames: Images, background: Array) -> bool:
     """By its level or its pattern: spaceKLIP marks no header, and may have removed the level alone."""
-    frame = _median(frames.read(range(0, frames.n_planes, 1 + frames.n_planes // SAMPLED_FRAMES)))
+    frame = middle(frames.read(range(0, frames.n_planes, 1 + frames.n_planes // SAMPLED_FRAMES)))
     known = np.isfinite(frame) & np.isfinite(background)
     if not known.any():
         return False
     frame, background = frame[known], background[known]
     level, expected = (np.percentile(image, FAINT_PERCENTILE) for image in (frame, background))
-    return bool(level > expected / 2 > 0 or _scatter(frame - background) < _scatter(frame))
-
-
-def _scatter(values: Array) -> float:
-    return float(np.median(np.abs(values - np.median(values))))
-
-
-def _median(frames: Array) -> Array:
-    with silenced("All-NaN"):  # a pixel that is never usable stays NaN
-        return np.nanmedian(frames.reshape(-1, *frames.shape[-2:]), axis=0)
+    with_it, without = (scatter(image - np.median(image)) for image in (frame, frame - background))
+    return bool(level > expected / 2 > 0 or without < with_it)

@@ -2,13 +2,11 @@
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position
 from .._formats.entries import Entry
 from .._formats.images import Images, in_memory, pixelwise
 from .._formats.readers import list_entries
@@ -25,25 +23,38 @@ def plain_name(name: object) -> str:
     return re.sub(r"[\W_]+", "", str(name)).casefold()
 
 
-@dataclass(frozen=True, eq=False)
 class Exposure:
     """The parts of a file. The header of `science` includes the primary's."""
 
-    science: Entry
-    errors: Entry | None
-    quality: Entry | None
+    def __init__(self, parts: dict[str, Entry]) -> None:
+        self.science = science = parts["SCI"]
+        self.errors = parts.get("ERR")
+        self.quality = parts.get("DQ")
+        self.path = science.path
+        for part in filter(None, (self.errors, self.quality)):
+            if part.shape != science.shape:
+                raise InputError(f"In {self.path}, {part.name} and SCI differ in shape. Fetch it again.")
+        self.n_frames = math.prod(science.shape[:-2])
+        self.size = science.shape[-2:]
+        proposed, listed = self.text("TARGPROP"), self.text("TARGNAME")
+        self.names = {plain_name(proposed), plain_name(listed)} - {"", "unknown"}
+        self.name = listed if plain_name(proposed) in ("", plain_name(listed)) else proposed
+        # Some of NIRCam's filters are in its pupil wheel.
+        wheel = "PUPIL" if re.fullmatch(r"F\d+[NMW]2?", self.text("PUPIL")) else "FILTER"
+        self.setup = tuple(map(self.text, (wheel, "CORONMSK", "DETECTOR", "SUBARRAY")))
+        self.is_acquisition = "_TA" in self.text("EXP_TYPE")
+        named_so = bool(BACKGROUND_NAME.search(proposed.upper()))
+        self.is_background = science.header.get("BKGDTARG") is True or named_so
+        self.is_reference = science.header.get("IS_PSF") is True
+        self.lacks_background = self.text("S_BKDSUB") == "COMPLETE"
+        self.center_keys = next((keys for keys in CENTER_KEYS if self.has(*keys)), CENTER_KEYS[-1])
 
     @classmethod
     def of(cls, path: Path) -> "Exposure | None":
         """None for a file that is not from NIRCam or MIRI."""
         parts = {entry.name.upper(): entry for entry in reversed(list_entries(path) or [])}
-        found = cls(parts["SCI"], parts.get("ERR"), parts.get("DQ")) if "SCI" in parts else None
-        if found is None or found.text("INSTRUME").upper() not in ("NIRCAM", "MIRI"):
-            return None
-        for part in (found.errors, found.quality):
-            if part is not None and part.shape != found.science.shape:
-                raise InputError(f"In {path}, {part.name} and SCI differ in shape. Fetch the file again.")
-        return found
+        instrument = str(parts["SCI"].header.get("INSTRUME")) if "SCI" in parts else ""
+        return cls(parts) if instrument.strip().upper() in ("NIRCAM", "MIRI") else None
 
     def text(self, key: str) -> str:
         value = self.science.header.get(key)
@@ -56,51 +67,6 @@ class Exposure:
         return all(isinstance(self.science.header.get(key), int | float) for key in keys)
 
     @property
-    def path(self) -> Path:
-        return self.science.path
-
-    @property
-    def n_frames(self) -> int:
-        return math.prod(self.science.shape[:-2])
-
-    @property
-    def size(self) -> tuple[int, ...]:
-        return self.science.shape[-2:]
-
-    @property
-    def names(self) -> set[str]:
-        """The proposal's and the catalogue's."""
-        return {plain_name(self.text(key)) for key in ("TARGPROP", "TARGNAME")} - {"", "unknown"}
-
-    @property
-    def name(self) -> str:
-        proposed, listed = self.text("TARGPROP"), self.text("TARGNAME")
-        return listed if plain_name(proposed) in ("", plain_name(listed)) else proposed
-
-    @property
-    def setup(self) -> tuple[str, ...]:
-        """Some of NIRCam's filters are in its pupil wheel."""
-        band = self.text("PUPIL") if re.fullmatch(r"F\d+[NMW]2?", self.text("PUPIL")) else self.text("FILTER")
-        return band, self.text("CORONMSK"), self.text("DETECTOR"), self.text("SUBARRAY")
-
-    @property
-    def is_acquisition(self) -> bool:
-        return "_TA" in self.text("EXP_TYPE")
-
-    @property
-    def is_background(self) -> bool:
-        named = BACKGROUND_NAME.search(self.text("TARGPROP").upper())
-        return self.science.header.get("BKGDTARG") is True or bool(named)
-
-    @property
-    def is_reference(self) -> bool:
-        return self.science.header.get("IS_PSF") is True
-
-    @property
-    def lacks_background(self) -> bool:
-        return self.text("S_BKDSUB") == "COMPLETE"
-
-    @property
     def angle_deg(self) -> float:
         roll, tilt, parity = (self.number(key, "--angles") for key in ("ROLL_REF", "V3I_YANG", "VPARITY"))
         if parity != -1:
@@ -108,10 +74,6 @@ class Exposure:
                 f"{self.path} has VPARITY {parity:g}, so it is mirrored. Give --flip-x and --angles."
             )
         return roll - tilt * parity
-
-    @property
-    def center_keys(self) -> tuple[str, str]:
-        return next((keys for keys in CENTER_KEYS if self.has(*keys)), CENTER_KEYS[-1])
 
     def center(self, flag: str) -> Position:
         x, y = (self.number(key, flag) - 1 for key in self.center_keys)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._formats.cubes import is_paths, locations_of
 from .._formats.remarks import Remarks
 from .._formats.values import listed

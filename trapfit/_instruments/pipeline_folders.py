@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.silence import silenced
-from .._base.types import Array
+from .._base import Array, InputError, silenced
 from .._formats.cubes import open_cube
 from .._formats.entries import Entry, Location
 from .._formats.remarks import Remarks

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.cubes import Cube
 from .._formats.entries import Entry
 from .._formats.remarks import Remarks

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position
 from .._formats import values
 from .._formats.entries import Entry
 from .._formats.remarks import Remarks

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._formats.cubes import Cube, is_path, is_paths, open_cube
 from .._formats.entries import Entry, Location, contents, find
 from .._formats.fits_files import check_datasums

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.types import Array, Position
-from .bright_spot import middle
+from .._base import Array, Position
+from .._base.arrays import middle
 from .samples import Pixels
 from .symmetry import Symmetry, brightest_region, point_symmetry
 

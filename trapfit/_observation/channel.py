@@ -1,11 +1,11 @@
 """One wavelength of an observation, in the clean form that the models take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.types import Array, Position
+from .._base import Array, Position
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,3 +93,31 @@ class Channel:
 def lead_among(magnifications: ArrayLike) -> int:
     """The number of the channel onto whose grid the others are rescaled."""
     return int(np.argmin(np.abs(np.subtract(magnifications, 1))))
+
+
+def mirrored(channel: Channel) -> Channel:
+    def moved(centers: Array) -> Array:
+        return centers * (-1, 1) + (channel.frames.shape[-1] - 1, 0)
+
+    others, grid = channel.references, channel.psf_grid
+    if others is not None:
+        variance = None if others.variance is None else _flipped(others.variance)
+        others = replace(
+            others, frames=_flipped(others.frames), variance=variance, centers=moved(others.centers)
+        )
+    return replace(
+        channel,
+        frames=_flipped(channel.frames),
+        variance=None if channel.variance is None else _flipped(channel.variance),
+        columns=channel.columns[::-1],
+        psf=_flipped(channel.psf),
+        psf_errors=_flipped(channel.psf_errors),
+        centers=moved(channel.centers),
+        references=others,
+        transmission=None if channel.transmission is None else _flipped(channel.transmission),
+        psf_grid=None if grid is None else (grid[0] * (-1, 1), _flipped(grid[1])),
+    )
+
+
+def _flipped(images: Array) -> Array:
+    return images[..., ::-1].copy()

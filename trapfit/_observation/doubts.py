@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._formats.values import LARGEST_ANGLE, listed
 from .centering import center_doubt
 from .grain import grain_px

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
-from .bright_spot import distances, filled, ring_medians
+from .._base import Array
+from .._base.arrays import distances, filled, ring_medians
 from .samples import Pixels
 
 # Times the frequency cubed, speckles' power peaks below the cut-off, whatever the halo adds at low ones.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .observation import Observation
 from .samples import Pixels
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.images import as_images
 from .._formats.remarks import Remarks
 from .._formats.size_limits import require_memory

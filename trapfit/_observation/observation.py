@@ -10,21 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position
 from .._formats import values
 from .._formats.remarks import Remarks
 from .._instruments.reading import read_options
 from . import doubts
-from .binning import bin_images, bin_means, bin_starts, bin_sweeps
-from .channel import Channel
+from .channel import Channel, mirrored
 from .library import cut_references, open_library
-from .mirroring import mirrored
 from .psf import Psfs
 from .redundancy import drop_redundant
 from .samples import Pixels, cube_layer
 from .selection import drop_lost, require_frames, select
-from .timeline import Timeline, oriented, star_centers
+from .timeline import Timeline, bin_images, bin_means, bin_starts, bin_sweeps, oriented, star_centers
 from .transmission import curve_or_map
 
 Change = Callable[[int, Channel], Channel]
@@ -430,21 +427,12 @@ class Observation:
     @cached_property
     def _fingerprint(self) -> str:
         """Identifies the data and every option that affects a result."""
-        facts = [
-            self._flip_x,
-            self._anamorphism,
-            self.pixel_scale_mas,
-            *(token for _, token in self._changes),
-        ]
+        facts = [self._flip_x, self._anamorphism, self.pixel_scale_mas]
+        facts += [token for _, token in self._changes]
         facts += [pixels.digest() for pixels in (self._pixels, self._library) if pixels is not None]
         digest = hashlib.sha256(repr(facts).encode())
-        arrays = [
-            self._starts,
-            self._throughput,
-            self._transmission,
-            self._microns,
-            *vars(self._timeline).values(),
-        ]
+        arrays = [self._starts, self._throughput, self._transmission, self._microns]
+        arrays += vars(self._timeline).values()
         for array in (*arrays, self._psfs.widths, self._psfs.positions, *self._psfs.stacks):
             digest.update(b"none" if array is None else np.asarray(array).tobytes() + b"end")
         return digest.hexdigest()[:32]

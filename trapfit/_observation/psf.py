@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._base.errors import InputError
-from .._base.threads import single_threaded_blas
-from .._base.types import Array
+from .._base import Array, InputError, single_threaded_blas
+from .._base.arrays import distances
 from .._formats import values
 from .._formats.images import Images, as_images, in_memory
 from .._formats.remarks import Remarks
 from .._formats.spelling import stand_in_named
-from .binning import bin_means
-from .bright_spot import distances
 from .psf_stack import FIX, prepare
 from .samples import Pixels
 from .saturation import FLAT, saturation
 from .star_image import find_star
+from .timeline import bin_means
 
 # How far a stand-in is drawn, in FWHM: to where it is below 5e-5 of its peak, with room to shift it.
 REACH_FWHM = {"airy": 12, "gaussian": 3}

@@ -10,9 +10,10 @@ import math
 import numpy as np
 from scipy import ndimage, special
 
-from .._base.types import Array, Position
-from .._base.variances import Coefficients
-from .bright_spot import distances, fit_gaussian, fourier_shift, ring_medians, scatter
+from .._base import Array, Position
+from .._base.arrays import distances, fourier_shift, ring_medians, scatter
+from .._base.matrices import Coefficients
+from .bright_spot import fit_gaussian
 from .psf_prior import CORE_FWHM, aberration_variance, blobs, round_profiles
 
 # Asymmetries fade as the rings do, or slowly, as the lobes behind some Lyot stops do.

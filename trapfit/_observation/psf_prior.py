@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .._base.types import Array
+from .._base import Array
 
 # Beyond the third Airy ring no fit leans on the PSF.
 CORE_FWHM = 3.3

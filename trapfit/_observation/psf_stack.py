@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position
+from .._base.arrays import distances, filled, fourier_shift, middle
 from .._formats.images import Images
 from .._formats.remarks import Remarks
-from .bright_spot import distances, filled, fourier_shift, middle
 from .psf_fit import OUTLIER_SIGMA, fit_psf
 from .star_image import find_star
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import middle
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
 from .._formats.values import listed
-from .bright_spot import middle
 from .samples import Pixels
 
 # With fewer pixels, a match could be chance.

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.images import Images, as_images
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MAX_CHANNELS, require_at_most, require_image_size

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
-from .bright_spot import distances, filled
+from .._base import Array
+from .._base.arrays import distances, filled
 
 FLAT = "a flat top"
 # A level, and the share of the pixels above half the top that may pass it. A whole peak has 0.16 and 0.03.

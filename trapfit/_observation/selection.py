@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats import values
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES

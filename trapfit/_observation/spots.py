@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position, warn
+from .._base.arrays import distances, filled, scatter
 from .._formats import values
 from .._formats.cubes import is_paths, open_cube
 from .._formats.images import as_images
 from .._formats.remarks import Remarks
-from .bright_spot import FWHM_PER_SIGMA, distances, filled, fit_gaussian, scatter
+from .bright_spot import FWHM_PER_SIGMA, fit_gaussian
 
 SEARCH_FWHM = 1.5
 BACKGROUND_FWHM = (1.2, 2.5)
@@ -103,7 +103,7 @@ def measure_satellite_spots(
         raise InputError("No frame shows all the satellite spots. Check that `near` has their (x, y).")
     lost = np.unique(np.nonzero(flux.mask)[-1]).tolist()
     if lost:
-        Remarks().warn(f"A spot was lost in frames {values.listed(lost)}. Pass lost_frames to drop_frames.")
+        warn(f"A spot was lost in frames {values.listed(lost)}. Pass lost_frames to drop_frames.")
     return SatelliteSpots(
         centers=found[..., :2].mean(axis=-2),
         amplitudes=np.ma.filled(flux / flux.mean(axis=-1, keepdims=True), np.nan),

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array, Position
-from .bright_spot import distances, filled, fit_gaussian, ring_medians, scatter
+from .._base import Array, Position
+from .._base.arrays import distances, filled, ring_medians, scatter
+from .bright_spot import fit_gaussian
 
 LEAST_SNR = 6
 # The halo of a poorly corrected star can be flat, and reach this share of the peak.

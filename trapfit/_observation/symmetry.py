@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.types import Array, Position
-from .bright_spot import distances, neighbourhood
+from .._base import Array, Position
+from .._base.arrays import distances, neighbourhood
 
 
 @dataclass(frozen=True)

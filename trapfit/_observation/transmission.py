@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats import values
 from .._formats.remarks import Remarks
 

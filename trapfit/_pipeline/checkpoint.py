@@ -4,18 +4,15 @@ import hashlib
 import json
 import secrets
 import shutil
-import zipfile
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
+from .._base import Array, InputError
 from .._base.files import atomic_write
-from .._base.types import Array
 
 CHECKPOINT = ".trapfit-checkpoint"
 WHOLE_BYTES = 128 * 2**20  # An option's files are read whole up to this total, and sampled beyond it.
@@ -36,37 +33,6 @@ def folder_for(out: Path | None, key: str) -> Path | None:
     if not (out / CHECKPOINT / key).is_dir():
         discard(out)
     return out / CHECKPOINT / key
-
-
-@dataclass(eq=False)
-class Store(MutableMapping[Any, Any]):
-    """A mapping with one subfolder an entry. A damaged entry is missing. With no folder, nothing is kept."""
-
-    folder: Path | None
-    name: str
-    read: Callable[[Path], Any]
-    write: Callable[[Any, Path], None]
-
-    def __getitem__(self, key: Any) -> Any:
-        if self.folder is not None:
-            with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
-                return self.read(self.folder / self.name / str(key))
-        raise KeyError(key)
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if self.folder is not None:
-            self.write(value, self.folder / self.name / str(key))
-
-    def __delitem__(self, key: Any) -> None:
-        if self.folder is not None:
-            shutil.rmtree(self.folder / self.name / str(key))
-
-    def __iter__(self) -> Iterator[str]:
-        paths = self.folder.glob(f"{self.name}/*") if self.folder else ()
-        return (path.name for path in paths if path.name in self)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
 
 
 def read_arrays(folder: Path) -> dict[str, Array]:

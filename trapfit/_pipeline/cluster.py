@@ -3,7 +3,6 @@
 import json
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -11,9 +10,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.silence import collecting_warnings
-from .._base.threads import single_threaded_blas
+from .._base import InputError, collecting_warnings, single_threaded_blas, warn
 from .._observation.observation import Observation
 from .._version import __version__
 from .checkpoint import changed_inputs
@@ -53,8 +50,7 @@ def wait_for_a_worker(client: Any, timeout_s: float | None) -> None:
     if has_workers():
         return
     timeout_s = DEFAULT_TIMEOUT_S if timeout_s is None else timeout_s
-    message = f"The cluster has no workers. Waiting up to {timeout_s:g} s for one."
-    warnings.warn(message, TrapfitWarning, stacklevel=2)
+    warn(f"The cluster has no workers. Waiting up to {timeout_s:g} s for one.")
     deadline = time.monotonic() + timeout_s
     while not has_workers():
         if time.monotonic() >= deadline:

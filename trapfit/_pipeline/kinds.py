@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._formats.spelling import parse_number
 
 Reader = Callable[[Any, Path], Any]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._base.files import PathLike
-from .._base.locks import in_turn
+from .._base import PathLike
+from .._base.files import in_turn
 from .._results import reader
 from .._results.archives import read_archive
 from .._results.swap import MANIFEST, VALIDATION, locate

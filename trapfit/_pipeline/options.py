@@ -3,12 +3,11 @@
 import json
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError, TrapfitWarning
+from .._base import InputError, warn
 from .._version import __version__
 from .kinds import text
 from .option_table import BUDGET, OPTIONS, RIVALS, RUNNING, Option
@@ -93,8 +92,7 @@ def _earlier_run(content: str, path: Path) -> tuple[dict[str, Any], Options]:
     if not entries:
         raise InputError(f"{path} was saved from Python, and lists no options. Repeat it with its script.")
     if version != __version__:
-        message = f"{path} was written by trapfit {version}. This is {__version__}, so the result may differ."
-        warnings.warn(message, TrapfitWarning, stacklevel=2)
+        warn(f"{path} was written by trapfit {version}. This is {__version__}, so the result may differ.")
     entries.pop("spectral_references", None)  # Runs before 0.3.0 may have recorded this switch.
     return entries, {"recorded_inputs": inputs}
 

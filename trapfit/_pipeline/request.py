@@ -1,11 +1,10 @@
 """From options to the observation and the plan that they ask for."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError, TrapfitWarning
+from .._base import InputError, warn
 from .._base.settings import ReferenceGeometry, Settings, Uncertainties
 from .._observation.observation import Observation
 from .._results.exports import require_epoch
@@ -52,7 +51,7 @@ def detect_options(options: Options, obs: Observation) -> dict[str, Any]:
     if "fraction" in options:
         settings["fraction"] = options["fraction"][0]
         if options.get("model") != "temporal":
-            warnings.warn("--fraction has no effect without --model temporal.", TrapfitWarning, stacklevel=2)
+            warn("--fraction has no effect without --model temporal.")
     if options.get("template"):
         settings["templates"] = read_templates(options["template"], obs.wavelengths_um)
     return settings
@@ -63,8 +62,7 @@ def checked_inputs(options: Options, obs: Observation) -> Inputs:
     inputs = inputs_of(obs, options)
     changed = changed_inputs(options.get("recorded_inputs", {}), inputs)
     if changed:
-        message = f"These inputs differ from those of the recorded run: {', '.join(changed)}."
-        warnings.warn(message, TrapfitWarning, stacklevel=2)
+        warn(f"These inputs differ from those of the recorded run: {', '.join(changed)}.")
     return inputs
 
 

@@ -4,18 +4,15 @@ The numerical core is called from here. It is imported late, since numba is slow
 """
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._base.errors import InputError, TrapfitWarning
-from .._base.locks import in_turn, locked
-from .._base.seeds import chosen_seed
-from .._base.settings import Settings
-from .._base.types import Position
+from .._base import InputError, Position, warn
+from .._base.files import Store, in_turn, locked
+from .._base.settings import Settings, chosen_seed
 from .._formats.entries import Location
 from .._observation.observation import Observation
 from .._results.fit import Fit
@@ -26,7 +23,7 @@ from .._results.swap import MANIFEST, locate, refuse_to_replace
 from .._results.writer import write_fit, write_search
 from .._version import __version__
 from . import checkpoint
-from .checkpoint import Inputs, Store, key_of
+from .checkpoint import Inputs, key_of
 from .option_table import OBSERVATION, OPTIONS
 from .options import Options, paths_in
 
@@ -102,7 +99,8 @@ def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
     arrays = Store(kept, "arrays", checkpoint.read_arrays, checkpoint.write_arrays)
     seed = chosen_seed(plan.seed)
     if plan.seed is None:  # A resumed run goes on with the seed that it drew.
-        seed = int(arrays.setdefault("seed", {"seed": seed})["seed"])
+        seed = int(arrays.get("seed", {"seed": seed})["seed"])
+        arrays["seed"] = {"seed": seed}
     if plan.disk is not None:
         return [_with_disk(plan, Dataset(plan.obs, settings, plan.threads, plan.progress), seed, kept)]
     dataset = Dataset(plan.obs, settings, plan.threads, plan.progress, arrays, plan.mapper)
@@ -123,11 +121,10 @@ def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
 def _with_disk(plan: Plan, dataset: "Dataset", seed: int, kept: Path | None) -> Run:
     """The disk and its searches feed each other, so they are one step, made here and repeated on resuming."""
     from .._disks.disk_fit import fit_disk
-    from .._fitting.budget import require_pixel_scale
-    from .._fitting.characterize import fit_options
+    from .._fitting.joint_fit import FitOptions
 
-    options = fit_options(seed, plan.progress, **plan.fit or {})
-    require_pixel_scale(options.uncertainties, plan.obs.pixel_scale_mas)
+    options = FitOptions(seed, progress=plan.progress, **plan.fit or {})
+    options.require_pixel_scale(plan.obs)
     disk, search = fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
     fits = _fits(plan, search, None, seed, kept)
     return Run(search=search, fits=fits, disk=disk, provenance=_provenance(plan, seed))
@@ -139,11 +136,11 @@ def _fits(
     targets = plan.positions or search.candidates
     if plan.fit is None or not targets:
         return ()
-    from .._fitting.characterize import fit_all, fit_options
+    from .._fitting.characterize import FitOptions, fit_all
 
     key = key_of(seed, plan.fit, plan.positions, plan.disk, search._field.fingerprint)
     saved = Store(kept, f"fits-{key}", read_fit, write_fit)
-    options = fit_options(seed, plan.progress, **plan.fit)
+    options = FitOptions(seed, progress=plan.progress, **plan.fit)
     return fit_all(plan.obs, targets, search, {}, options, plan.threads, saved, dataset)
 
 
@@ -175,7 +172,7 @@ def save(run: Run, plan: Plan, out: Path) -> None:
     elif has_stale_export:
         (out / ORBITIZE).unlink(missing_ok=True)
     if plan.epoch_mjd not in (None, plan.obs._epoch_mjd) and not has_detection(run):  # The user asked for it.
-        warnings.warn(f"No companion is detected, so there is no {ORBITIZE}.", TrapfitWarning, stacklevel=2)
+        warn(f"No companion is detected, so there is no {ORBITIZE}.")
     checkpoint.discard(out)
 
 

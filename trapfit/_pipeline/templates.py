@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._formats.columns import Column
 from .._formats.headings import is_known, is_named_otherwise
 from .._formats.spelling import words

@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
-from .._base.files import PathLike
+from .._base import InputError, PathLike
 from .._base.settings import Uncertainties
 from .._observation.observation import Observation
 from .._results.run import Run

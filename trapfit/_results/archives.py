@@ -17,10 +17,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._base.errors import InputError
+from .._base import Array, InputError, silenced
 from .._base.settings import Settings
-from .._base.silence import silenced
-from .._base.types import Array
 from .._version import __version__
 from .frozen import Record
 from .tables import unit_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from .._base.types import Array
+from .._base import Array
 from . import figures, summaries, tables
 from .fit import Measurement
 from .frozen import record

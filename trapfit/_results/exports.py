@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._formats.spelling import PLAUSIBLE_MJD
 from .._version import __version__
 from .sky import position_names

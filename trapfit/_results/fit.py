@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from .._base.files import PathLike
+from .._base import Array, PathLike
 from .._base.settings import Settings, Uncertainties
-from .._base.types import Array
 from ..inference.checks import Flag
 from . import exports, figures, summaries, tables, writer
 from .frozen import freeze_fields, record
@@ -23,6 +22,8 @@ from .text import counted, of_target
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
+
+    from ..inference.samplers import Samples
 
 
 @record
@@ -47,6 +48,11 @@ class Chain:
     walkers: int
     converged: bool
     diagnostics: Mapping[str, float]
+
+    @classmethod
+    def _of(cls, draws: Samples, statistical: Mapping[str, Array], total: Mapping[str, Array]) -> Chain:
+        record: Any = {"walkers": draws.walkers, "diagnostics": draws.diagnostics}
+        return cls(statistical=statistical, total=total, converged=draws.unconverged <= 1, **record)
 
     def __repr__(self) -> str:
         count = len(next(iter(self.total.values())))

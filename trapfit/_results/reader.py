@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.files import PathLike
-from .._base.locks import in_turn
+from .._base import InputError, PathLike
+from .._base.files import in_turn
 from .archives import known_format, read_archive, reading
 from .disk import Disk
 from .fit import Fit

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
-from .._base.errors import InputError
-from .._base.files import PathLike
+from .._base import InputError, PathLike
 from . import exports, summaries, tables, writer
 from .frozen import freeze_fields, record
 from .pages import render_page, report_files

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 
 from scipy import special
 
-from .._base.files import PathLike
+from .._base import Array, PathLike
 from .._base.settings import Settings
-from .._base.types import Array
 from ..inference.field import FieldLikelihood
 from . import figures, summaries, tables, writer
 from .frozen import freeze, freeze_fields, record
@@ -50,56 +49,26 @@ class Source:
 
 @record
 class SetAside:
-    """What the search did not fit, in the part of the frames that it read.
-
-    Attributes
-    ----------
-    x, y : (n,) int arrays
-        Zero-based pixels of the cube as given, each once.
-    bad_channels : (n,) int array
-        In how many channels the whole pixel was left out.
-    samples : (n,) int array
-        How many single samples of it were, over the frames and the other channels.
-    region : (left, right, bottom, top)
-        The first and last column and row that were read.
-    star : (x, y)
-        In the same pixels.
-    samples_a_pixel : int
-        Frames times channels.
-    """
+    """What the search did not fit, in the part of the frames that it read. Pixels are the cube's own."""
 
     x: Array
     y: Array
-    bad_channels: Array
-    samples: Array
-    region: tuple[int, int, int, int]
+    bad_channels: Array  # in how many channels the whole pixel was left out
+    samples: Array  # how many single samples of it were, over the frames and the other channels
+    region: tuple[int, int, int, int]  # the first and last column and row that were read
     star: tuple[float, float]
     samples_a_pixel: int
 
 
 @record
 class Field:
-    """What a fit needs to know of the search that found its candidate.
+    """What a fit needs to know of the search that found its candidate."""
 
-    Attributes
-    ----------
-    settings : Settings
-        With the search range filled in.
-    sources : tuple of Source
-        Removed before the null maps were made.
-    nulls : mapping of str to array
-        The formal maps of the data without the sources, under a name that says what their rows are.
-    fingerprint : str
-        Of the observation that was searched.
-    disk : (y, x) array or None
-        The image of the sky that was taken out of it first.
-    """
-
-    settings: Settings
+    settings: Settings  # with the search range filled in
     sources: tuple[Source, ...]
-    nulls: Mapping[str, Array]
-    fingerprint: str
-    disk: Array | None = None
+    nulls: Mapping[str, Array]  # the formal maps without the sources, under a name for what their rows are
+    fingerprint: str  # of the observation that was searched
+    disk: Array | None = None  # the image of the sky that was taken out of it first
     # It is saved as the search's maps.
     likelihood: FieldLikelihood | None = field(default=None, compare=False)
 

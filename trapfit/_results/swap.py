@@ -13,9 +13,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._base.errors import InputError
-from .._base.files import PathLike, sync_folder
-from .._base.locks import in_turn
+from .._base import InputError, PathLike
+from .._base.files import in_turn, sync_folder
 
 MANIFEST = "run.json"
 VALIDATION = "validation.json"  # A validation has its own manifest, so it replaces no run in the same folder.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .sky import magnitudes
 from .text import PEAK_COUNTS, printable
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.files import PathLike
-from .._base.types import Array
+from .._base import Array, PathLike
 from . import figures, summaries, tables, writer
 from .archives import archive
 from .frozen import record

@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.io import fits
 
-from .._base.errors import InputError
-from .._base.files import PathLike, atomic_write
-from .._base.types import Array
+from .._base import Array, InputError, PathLike
+from .._base.files import atomic_write
 from .._version import __version__
 from . import tables
 from .archives import FORMAT_VERSION, Extensions, archive, for_json, header_text, primary_header

@@ -3,8 +3,7 @@
 import hashlib
 import math
 import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, TrapfitWarning
+from .._base import Array, InputError, Position, in_threads, single_threaded_blas, warn
+from .._base.files import NOWHERE, Store
 from .._base.settings import Settings
-from .._base.threads import in_threads, single_threaded_blas, thread_count
-from .._base.types import Array
+from .._base.threads import thread_count
 from .._observation.observation import Observation
 from .._results.search import SetAside, Source
 from ..calibration.layout import Layout
 from ..calibration.shapes import Family
-from ..noise.models import NoiseModel, checked_model, covariance_from
+from ..noise.models import checked_model, covariance_from
 from ..noise.psf_modes import deviation_images, psf_modes
 from ..noise.temporal import TemporalZone
-from ..noise.zone import Zone, halo_px
+from ..noise.zone import Zone, halo_px, margin_for
 from ..templates import rescaling
 from ..templates.compilation import say_if_compiling
 from ..templates.exposures import Exposures, Subtraction, clean, lead_of
 from ..templates.forward import Track, psf_at
 from ..templates.subtraction import subtraction
-from ..templates.template import Template, checked_template, with_template
+from ..templates.template import checked_template, with_template
 
 # By default a search covers the frames, unless they hold more samples than this, and it would take minutes.
 _MOST_DEFAULT_SAMPLES, _LEAST_DEFAULT_FWHM = 2e8, 40
@@ -51,7 +50,7 @@ class Dataset:
         settings: Settings,
         threads: int | None,
         progress: bool = False,
-        checkpoint: MutableMapping[str, dict[str, Array]] | None = None,
+        checkpoint: Store = NOWHERE,
         mapper: Callable[..., Iterable[Array]] | None = None,
         dtype: type = np.float32,
     ) -> None:
@@ -76,17 +75,14 @@ class Dataset:
         self._read: list[tuple[Array, Array]] = []
         self._zones: dict[tuple, tuple[threading.Lock, list[Zone]]] = {}
         self._zones_lock = threading.Lock()
-        self._subtractions: dict[
-            int, tuple[Source, list[Subtraction]]
-        ] = {}  # by identity: a source is slow to hash
+        self._subtractions: dict[int, tuple[Source, list[Subtraction]]] = {}  # by id: hashing is slow
 
     @property
     def even_from_px(self) -> float:
         """The edge from which zones are `Zone.even`: there, one track is a small part of a ring's noise."""
-        rotation, settings = math.radians(np.ptp(self.observation.angles_deg)), self.settings
-        if settings.is_temporal or settings.exact or not self.layout.many_frames:
+        if self.settings.is_temporal or self.settings.exact or not self.layout.many_frames:
             return math.inf
-        least = self.fwhm_px * max(_WIDE_RING_FWHM, _LONG_TRACK_FWHM / max(rotation, 1e-3))
+        least = self.fwhm_px * max(_WIDE_RING_FWHM, _LONG_TRACK_FWHM / max(self.rotation_rad, 1e-3))
         return self.layout.span(int(self.layout.zone_of(least)))[1]
 
     def with_settings(self, **changes: Any) -> "Dataset":
@@ -95,14 +91,6 @@ class Dataset:
         other.settings = replace(self.settings, **changes)
         other.layout = replace(self.layout, settings=other.settings)
         return other
-
-    def with_other_model(self) -> "Dataset":
-        """The same exposures, for the built-in noise model of the other kind."""
-        return self.with_settings(model="spatiotemporal" if self.settings.is_temporal else "temporal")
-
-    @property
-    def _zone_type(self) -> type[Zone]:
-        return TemporalZone if self.settings.is_temporal else Zone
 
     def residual(self, sources: Sequence[Source]) -> list[Exposures]:
         """The channels less the sources. No frame is copied, and no history stays in them."""
@@ -120,17 +108,19 @@ class Dataset:
         by_channel = zip(*(known[id(source)][1] for source in present), strict=True)
         return [replace(data, removed=each) for data, each in zip(self._cleaned, by_channel, strict=True)]
 
+    def unlit_source(self, position: Array | Position) -> Source:
+        """A source that has no light yet."""
+        return Source(x=float(position[0]), y=float(position[1]), contrasts=(0.0,) * len(self.channels))
+
     def threads_inside(self, zones: int) -> int:
         """How many threads share each of some zones. One of many channels is too large to have several of."""
         return self.threads if len(self.channels) > 2 or zones == 1 else 1
 
-    def zone(
-        self, data: Sequence[Exposures], span_px: tuple[float, float], threads: int | None = None
-    ) -> Zone:
+    def zone(self, data: Sequence[Exposures], span_px: tuple[float, float], threads: int = 0) -> Zone:
         """A zone of a `residual`."""
-        return self._zone_type(
-            data, self.settings, span_px, self.dtype, threads or self.threads, span_px[0] >= self.even_from_px
-        )
+        kind = TemporalZone if self.settings.is_temporal else Zone
+        even = span_px[0] >= self.even_from_px
+        return kind(data, self.settings, span_px, self.dtype, threads or self.threads, even)
 
     def shared_zone(self, data: Sequence[Exposures], span_px: tuple[float, float]) -> Zone:
         """The same, but prepared once for all the fits in it, if they come in the order of their zones."""
@@ -167,8 +157,8 @@ class Dataset:
 
     def tracks_meet(self, first: Array | complex, second: Array, reach_fwhm: float) -> Array:
         """Whether the tracks of sky offsets, as complex numbers, come within a distance of each other."""
-        rotation, reach = math.radians(np.ptp(self.observation.angles_deg)), reach_fwhm * self.fwhm_px
-        gap = (np.abs(np.angle(first * np.conj(second))) - rotation) * np.abs(first)
+        reach = reach_fwhm * self.fwhm_px
+        gap = (np.abs(np.angle(first * np.conj(second))) - self.rotation_rad) * np.abs(first)
         return (self.radial_gap(np.abs(first), np.abs(second)) < reach) & (gap < reach)
 
     def radial_gap(self, first: Array | float, second: Array | float) -> Array:
@@ -189,17 +179,14 @@ class Dataset:
         position, deviations = position_of(source), np.array(source.deviations)
 
         def images(k: int) -> Array:
-            plain = source.contrasts[k] * psf_at(self._cleaned[k].channel, position)
-            if not len(deviations):
+            channel = self._cleaned[k].channel
+            plain = source.contrasts[k] * psf_at(channel, position)
+            if not source.deviations:
                 return plain
-            return plain + spectrum_of(source)[k] * deviation_images(
-                self._cleaned[k].channel, self._modes, deviations
-            )
+            return plain + spectrum_of(source)[k] * deviation_images(channel, self._modes, deviations)
 
-        bright = len(deviations) > 0
-        return [
-            subtraction(data, position, partial(images, k), bright) for k, data in enumerate(self._cleaned)
-        ]
+        bright = bool(source.deviations)
+        return [subtraction(self._cleaned[k], position, partial(images, k), bright) for k in self.channels]
 
     def _load(self) -> list[Exposures]:
         say_if_compiling()
@@ -207,7 +194,7 @@ class Dataset:
         alone, stated = len(self.channels) == 1, self.magnifications
         fwhm = self.fwhm_px * (1 if alone else 1.05)
         radius = self.span_around(np.array([farthest, 0.0]))[1] * (1.02 if alone else 1.05) * stated.max()
-        radius += self._zone_type.margin_for(self.settings, fwhm) + halo_px(fwhm)
+        radius += margin_for(self.settings, fwhm) + halo_px(fwhm)
 
         def read(k: int) -> Exposures:
             return clean(self.observation._channel(k, radius / stated[k]), alone, self.settings.template)
@@ -256,9 +243,7 @@ def _with_own_code(observation: Observation, settings: Settings) -> Settings:
     return replace(settings, model=model, template=template, checksum=checksum)
 
 
-def _answers(
-    observation: Observation, model: NoiseModel | None, template: Template | None
-) -> Iterator[Array]:
+def _answers(observation: Observation, model: Any, template: Any) -> Iterator[Array]:
     """What the user's objects return: for this PSF, and for a few and for many made-up light curves."""
     if template is not None:
         for k in range(observation.n_channels):
@@ -291,11 +276,9 @@ def _default_outer(observation: Observation, settings: Settings, inner_px: float
     covered = math.floor(_covered_px(observation))
     outer = math.floor(max(affordable, _LEAST_DEFAULT_FWHM * observation.fwhm_px, 2 * inner_px))
     if outer < covered:
-        warnings.warn(
+        warn(
             f"The search ends at {outer} px, and leaves out the frames from there to {covered} px, which "
-            f"would take many minutes. Give --outer {covered} to search them too.",
-            TrapfitWarning,
-            stacklevel=5,
+            f"would take many minutes. Give --outer {covered} to search them too."
         )
     return float(min(outer, covered))
 
@@ -314,15 +297,8 @@ def _with_range(observation: Observation, settings: Settings) -> tuple[Settings,
         )
     settings = replace(settings, inner_px=inner, outer_px=outer)
     band = 0.0 if observation.wavelengths_um is None else float(np.ptp(np.log(observation.wavelengths_um)))
-    layout = Layout(
-        inner,
-        outer,
-        fwhm,
-        settings,
-        tuple(observation.angles_deg) * bool(observation.n_references),
-        band,
-        observation.n_frames >= _LONG_TRACK_FWHM,
-    )
+    angles = tuple(observation.angles_deg) * bool(observation.n_references)
+    layout = Layout(inner, outer, fwhm, settings, angles, band, observation.n_frames >= _LONG_TRACK_FWHM)
     if outer <= inner or np.count_nonzero(layout.searched) < _FEWEST_POSITIONS:
         raise InputError(
             f"There is no room to search between {inner:g} and {outer:g} px; the star is "

@@ -1,6 +1,5 @@
 """The public face of the search."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,10 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, TrapfitWarning
+from .._base import Array, InputError, Position, single_threaded_blas, warn
 from .._base.settings import ReferenceGeometry, Settings
-from .._base.threads import single_threaded_blas
-from .._base.types import Array, Position
 from .._formats.values import listed
 from .._observation.observation import Observation
 from .._results.search import Candidate, Field, Search
@@ -87,20 +84,8 @@ def detect(
     Search
         Maps, candidates and the contrast curve.
     """
-    settings = settings_from(
-        model=model,
-        template=template,
-        fraction=fraction,
-        exact=exact,
-        inner_px=inner_px,
-        outer_px=outer_px,
-        threshold=threshold,
-        subtract=subtract,
-        mask=mask,
-        geometry=geometry,
-        templates=templates,
-        pa_range_deg=pa_range_deg,
-    )
+    options = {name: value for name, value in locals().items() if name in Settings.__annotations__}
+    settings = settings_from(**options)
     return searches(Dataset(observation, settings, threads, progress))[0]
 
 
@@ -150,9 +135,7 @@ def as_position(entry: Any, name: str) -> Position:
         x, y = (entry.x, entry.y) if hasattr(entry, "x") else entry
         return float(x), float(y)
     except (TypeError, ValueError):
-        raise InputError(
-            f"{name} got {entry!r} where a position belongs. Give pairs: [(x, y), ...]."
-        ) from None
+        raise InputError(f"{name} got {entry!r} where a position belongs. Give pairs of (x, y).") from None
 
 
 def searches(dataset: Dataset, *fractions: float) -> list[Search]:
@@ -160,22 +143,19 @@ def searches(dataset: Dataset, *fractions: float) -> list[Search]:
     fractions = fractions or (dataset.settings.fraction,)
     with single_threaded_blas():
         fitter, maps = search_in_rounds(dataset, fractions)
-        return [
-            _result(fitter, maps[i], replace(dataset.settings, fraction=f)) for i, f in enumerate(fractions)
-        ]
+        settings = [replace(dataset.settings, fraction=fraction) for fraction in fractions]
+        return [_result(fitter, maps[i], own) for i, own in enumerate(settings)]
 
 
 def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
     dataset, layout, observation = fitter.dataset, fitter.dataset.layout, fitter.dataset.observation
     if places := [place for data in dataset.residual(()) for place in data.reference_sources]:
-        warnings.warn(
+        warn(
             f"The references have sources of their own, which were taken out: {listed(places, 4)}. The "
-            "search is less sure where a track crosses those places on the detector.",
-            TrapfitWarning,
-            stacklevel=4,
+            "search is less sure where a track crosses those places on the detector."
         )
     known, taken = len(settings.subtract), fitter.sources
-    nulls = nulls_of(dataset, maps, [position_of(source) for source in fitter.sources])
+    nulls = nulls_of(dataset, maps, fitter.sources)
     family, remains = dataset.family, maps.observed.contrast
     found = range(known, len(fitter.sources))
     errors = np.array([nulls.sigma(row) for row in range(len(maps))])
@@ -246,11 +226,9 @@ def _check_sign(nulls: NullFits, strongest_snr: float) -> None:
     """The null fits run along the tracks backwards, so a source among them shows that the angles do."""
     backwards = np.nanmax(nulls.snr(0)[1])
     if backwards > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
-        warnings.warn(
+        warn(
             f"The sign of the angles looks wrong: the other sign shows a source of S/N {backwards:.0f}, and "
-            "this one none as strong. Repeat the run with --flip-angles, or without it if you gave it.",
-            TrapfitWarning,
-            stacklevel=5,
+            "this one none as strong. Repeat the run with --flip-angles, or without it if you gave it."
         )
 
 

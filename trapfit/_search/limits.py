@@ -5,10 +5,9 @@ import math
 import numpy as np
 from scipy import special
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._results.sky import position_angle
-from ..calibration.layout import Layout
+from ..calibration.layout import Layout, by_label
 from ..calibration.scale import ErrorScale
 
 _SIGMA = 5.0  # the custom for contrast curves
@@ -27,10 +26,9 @@ def contrast_limits(sigma: Array, scale: ErrorScale, layout: Layout) -> dict[str
         ring[past_first > ((last - first) % 360 or 360)] = -1
     if not np.any(ring > 0):
         raise InputError("No searched position lies within --pa-range. Widen it.")
-    separations, counts = np.unique(ring[ring > 0], return_counts=True)
-    by_ring = np.split(
-        sigma[ring > 0][np.argsort(ring[ring > 0].astype(np.int16), kind="stable")], np.cumsum(counts)[:-1]
-    )
+    known = ring > 0
+    separations = np.unique(ring[known])
+    by_ring = by_label(sigma[known], ring[known])
     low, median, high = np.array([np.percentile(values, (16, 50, 84)) for values in by_ring]).T
     corrected = -special.stdtrit(scale.freedom_at(separations), math.erfc(_SIGMA / math.sqrt(2)) / 2)
     return {

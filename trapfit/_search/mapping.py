@@ -1,16 +1,16 @@
 """Computing the maps, tile by tile: here, in threads, or on a cluster."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
+from .._base import Array, Position, in_threads, single_threaded_blas
 from .._base.settings import Settings
-from .._base.threads import in_threads, single_threaded_blas
-from .._base.types import Array, Position
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
 from .._results.search import Source
@@ -56,14 +56,13 @@ def maps_of(
 ) -> Maps:
     """Maps (fraction, row, sense, y, x) without the sources: whole, or only `near` some places."""
     layout, wanted = dataset.layout, _wanted(dataset, near)
-    saved = {} if dataset.checkpoint is None else dataset.checkpoint
     if stage == SCOUTING:  # an even zone is as quick to search in earnest
         wanted = wanted & (layout.separation <= dataset.even_from_px)
     packed = np.full((len(fractions), dataset.family.row_count, 2, 5, *wanted.shape), np.nan)
     jobs = {}
     # Outer zones take longest, so they start first.
     for zone in np.unique(layout.zones[wanted])[::-1].tolist():
-        if kept := saved.get(key := f"search{stage}-zone{zone}"):
+        if kept := dataset.checkpoint.get(key := f"search{stage}-zone{zone}"):
             packed[..., layout.zones == zone] = kept["maps"]
         else:
             own = wanted[layout.zones == zone]
@@ -71,12 +70,10 @@ def maps_of(
     total = sum(np.count_nonzero(job.wanted) for job in jobs.values())
     label = {SCOUTING: "Scouting", SCOUTING + 1: "Searching"}.get(stage, "Searching again")
     with tqdm(total=total, desc=label, unit=" positions", disable=not dataset.progress, leave=False) as bar:
-        for (key, job), result in zip(
-            jobs.items(), _run(dataset, list(jobs.values()), bar.update), strict=True
-        ):
+        run = partial(dataset.mapper, run_job) if dataset.mapper else partial(_maps, dataset, bar.update)
+        for (key, job), result in zip(jobs.items(), run([*jobs.values()]) if jobs else (), strict=True):
             packed[..., layout.zones == job.zone] = result
-            if dataset.checkpoint is not None:
-                saved[key] = {"maps": result}
+            dataset.checkpoint[key] = {"maps": result}
     return Maps.unpacked(packed)
 
 
@@ -86,19 +83,13 @@ def scouted_channels(dataset: Dataset) -> Array:
     return np.sort(order[lead_among(dataset.magnifications[order]) % step :: step])
 
 
-def _run(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]) -> Iterable[Array]:
-    if not jobs:
-        return ()
-    return _maps(dataset, jobs, advance) if dataset.mapper is None else dataset.mapper(run_job, jobs)
-
-
 def run_job(observation: Observation, job: MapJob, threads: int) -> Array:
     """A job's packed maps (fraction, row, sense, quantity, position), in any process."""
     with single_threaded_blas():
-        return next(_maps(Dataset(observation, job.settings, threads), [job], lambda _: None))
+        return next(_maps(Dataset(observation, job.settings, threads), lambda _: None, [job]))
 
 
-def _maps(dataset: Dataset, jobs: list[MapJob], advance: Callable[[int], object]) -> Iterator[Array]:
+def _maps(dataset: Dataset, advance: Callable[[int], object], jobs: list[MapJob]) -> Iterator[Array]:
     """The maps of jobs that differ only in their zone."""
     layout, data = dataset.layout, dataset.residual(jobs[0].sources)
     positions, inside = layout.positions.reshape(-1, 2), dataset.threads_inside(len(jobs))

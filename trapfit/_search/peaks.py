@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.types import Array
+from .._base import Array
 from .._results.search import Source
 from ..calibration.layout import Layout
 from ..calibration.null_fits import NullFits
@@ -39,10 +39,8 @@ def unexplained(
 
     A place that a fit has `dismissed` as such remains is not tried again.
     """
-    places, tree = (
-        layout.positions.reshape(-1, 2),
-        KDTree(np.reshape([place for place, _ in sources], (-1, 2))),
-    )
+    places = layout.positions.reshape(-1, 2)
+    tree = KDTree(np.reshape([place for place, _ in sources], (-1, 2)))
 
     def is_in_wings(here: Array, index: int, position: Array, bright: list[Array]) -> bool:
         """Errors of the wings lie all around a source, so a companion has to stand out from its ring."""

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._results.search import Source
 from ..calibration.layout import Layout
 from ..calibration.response import null_scatter
@@ -18,7 +18,7 @@ from ..noise.marginal import MatchedFilter, Noise
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .dataset import Dataset, position_of, spectrum_of
-from .interpolation import information
+from .zone_fits import information
 
 _STEPS_A_REBUILD = 3  # Gauss-Newton steps cost little beside a noise model
 _DIFFERENCE_PX = 0.02  # small beside a PSF, and large beside single-precision rounding
@@ -35,33 +35,15 @@ _STEEP_FWHM = 8.0  # within this separation, `a` changes too fast around a sourc
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """A source, and what its fit needs and has found besides.
-
-    Attributes
-    ----------
-    start : (2,) array
-        The pixels stay those of this position, or the fit would chase its own choice of them.
-    shape : (channel,) array
-        Its rough spectrum, with its sign.
-    fits : int
-    change : float
-        How far the last fit moved it, in formal sigma.
-    information : (channel, channel) array or None
-        Its ``a``, if there are several channels.
-    sizes : array
-        Of its deviations' priors.
-    profile : four (n,) arrays, or None
-        The flat indices of a map's pixels around it; a weight there, which fades out before its side lobes;
-        the contrast that it gives there, over its own; and the error there, over its own.
-    """
+    """A source, and what its fit needs and has found besides."""
 
     source: Source
-    start: Array
-    shape: Array
+    start: Array  # The pixels stay those of this position, or the fit would chase its own choice of them.
+    shape: Array  # its rough spectrum (channel,), with its sign
     fits: int = 0
-    change: float = math.inf
-    information: Array | None = None
-    sizes: Array = field(default_factory=lambda: np.zeros(0))
+    change: float = math.inf  # how far the last fit moved it, in formal sigma
+    information: Array | None = None  # its ``a`` (channel, channel), if there are several
+    sizes: Array = field(default_factory=lambda: np.zeros(0))  # of its deviations' priors
     profile: tuple[Array, ...] | None = None
 
 
@@ -94,25 +76,16 @@ def refitted(
         fit, position, a = max([first, *rivals], key=lambda each: each[0].merit(each[1]))
     contrasts, change = fit.finish(position)
     if zone.even:  # it then bears only on its pixels' levels, and is spread over many
-        change /= min(
-            np.ptp(zone.track.angles_rad) * zone.span_px[0] / dataset.fwhm_px, len(zone.track.mixing)
-        )
-    return replace(
-        progress,
-        source=Source(
-            x=float(position[0]),
-            y=float(position[1]),
-            contrasts=tuple(contrasts),
-            deviations=tuple(deviations.coefficients) if deviations else source.deviations,
-            deviation_variances=tuple(deviations.variance) if deviations else source.deviation_variances,
-        ),
-        fits=progress.fits + 1,
-        change=math.sqrt(change / ((deviations.freedom if deviations else 1) + len(contrasts) - 1)),
-        shape=fit.sign * np.abs(progress.shape),
-        information=a,
-        sizes=deviations.sizes if deviations else progress.sizes,
-        profile=_profile(fit.matched, position, dataset.layout),
-    )
+        change /= min(dataset.rotation_rad * zone.span_px[0] / dataset.fwhm_px, dataset.n_frames)
+    source = replace(source, x=position[0], y=position[1], contrasts=tuple(contrasts))
+    freedom, sizes = float(len(contrasts)), progress.sizes
+    if deviations:
+        variances = tuple(deviations.variance)
+        source = replace(source, deviations=tuple(deviations.coefficients), deviation_variances=variances)
+        freedom, sizes = freedom + deviations.freedom - 1, deviations.sizes
+    shape, change = fit.sign * np.abs(progress.shape), math.sqrt(change / freedom)
+    profile = _profile(fit.matched, position, dataset.layout)
+    return Progress(source, progress.start, shape, progress.fits + 1, change, a, sizes, profile)
 
 
 def _deviations(
@@ -123,19 +96,16 @@ def _deviations(
     if not contrast:
         return None
     flux = abs(contrast) * float(throughput(zone.channel, math.hypot(*position)))
-    snr = flux * math.sqrt(
-        noise.matched_filter(zone.track).with_spectrum(spectrum_of(source)).fit(position)[0]
-    )
+    matched = noise.matched_filter(zone.track).with_spectrum(spectrum_of(source))
+    snr = flux * math.sqrt(matched.fit(position)[0])
     if snr < LASTING_SNR and not source.deviations:
         return None
     shape = dataset.family.shapes[dataset.family.nearest(spectrum_of(source))]
     scale = max(null_scatter(zone, dataset.layout, progress.start, shape), 1.0)
     near = [source, *neighbours]
     positions, spectra = (np.array([of(each) for each in near]) for of in (position_of, spectrum_of))
-    earlier = np.array(source.deviations)
-    return fit_deviations(
-        zone, noise, positions, spectra, contrast, earlier, scale, snr / scale, progress.sizes
-    )
+    earlier, sizes = np.array(source.deviations), progress.sizes
+    return fit_deviations(zone, noise, positions, spectra, contrast, earlier, scale, snr / scale, sizes)
 
 
 def _is_open(place: Array, start: Array, neighbours: Sequence[Source], fwhm_px: float) -> bool:
@@ -145,6 +115,7 @@ def _is_open(place: Array, start: Array, neighbours: Sequence[Source], fwhm_px: 
 
 
 def _profile(matched: MatchedFilter, center: Array, layout: Layout) -> tuple[Array, ...] | None:
+    """A map's pixels near a source, their weights, and the contrast and error there over its own."""
     whole, none = np.multiply(_RESTORED_FWHM, layout.fwhm_px)
     indices, distance = layout.around(center, none)
     indices, distance = (each[layout.searched.flat[indices]] for each in (indices, distance))
@@ -185,9 +156,8 @@ class _Refit:
         self._free = (a, self.sign * b) if departs else None
         if spectrum.mean() < 0 < shape @ b:  # the peak was the echo of a source of the other sign
             self.sign, spectrum = -self.sign, -spectrum
-        self.matched = self.matched.with_spectrum(
-            spectrum / spectrum.mean() if spectrum.mean() > 0 else shape
-        )
+        spectrum = spectrum / spectrum.mean() if spectrum.mean() > 0 else shape
+        self.matched = self.matched.with_spectrum(spectrum)
         return a
 
     def step(self, position: Array) -> Array:
@@ -201,10 +171,8 @@ class _Refit:
             return np.zeros(2)
         slope = score[1:] / flux - fisher[0, 1:]
         if self._free is not None:  # a radial shift is nearly a change of colour, so they must move together
-            correlate = self.matched.template.correlate_channels
-            cross = np.array(
-                [correlate(self.matched.weigh(each), position[None])[:, 0, 0] for each in basis[1:]]
-            )
+            correlate = partial(self.matched.template.correlate_channels, positions=position[None])
+            cross = np.array([correlate(self.matched.weigh(each))[:, 0, 0] for each in basis[1:]])
             through = cross @ inverse_of(self._free[0])
             curvature = fisher[1:, 1:] - through @ cross.T
             slope = (score[1:] - through @ self._free[1]) / flux
@@ -223,9 +191,7 @@ class _Refit:
         flux = b / a
         after = self._noise.plus(template.track.mixing.astype(stamps.dtype) @ (self._removed - flux * stamps))
         assert template.spectrum is not None
-        return np.multiply(flux / self._transmission(position), template.spectrum), after.distance(
-            self._before
-        )
+        return flux / self._transmission(position) * template.spectrum, after.distance(self._before)
 
     def _products(self, stamps: Array) -> tuple[float, float]:
         """``a`` and ``b`` of a planet's stamps, with the source back in the data."""
@@ -246,9 +212,8 @@ def beneath(progress: Progress, sources: Sequence[Source], zone: Zone, family: F
     steps = fwhm * np.arange(-1.5, 1.6, 0.15)
     places = peak + np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     taken = np.reshape([position_of(source) for source in sources], (-1, 1, 2))
-    places = places[
-        (np.linalg.norm(places - taken, axis=-1) > fwhm).all(axis=0) & (np.hypot(*places.T) > fwhm / 2)
-    ]
+    apart = (np.linalg.norm(places - taken, axis=-1) > fwhm).all(axis=0)
+    places = places[apart & (np.hypot(*places.T) > fwhm / 2)]
     noise = zone.noise(peak + 0.5 * fwhm * np.array([(1, 0), (0, 1), (-1, 0), (0, -1)]))
     if noise is None or not len(places):
         return progress

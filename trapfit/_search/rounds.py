@@ -1,12 +1,12 @@
 """Searching, taking out what was found, and searching again for what it hid."""
 
-import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from .._base.errors import TrapfitWarning
-from .._base.types import Array
+from .._base import Array, warn
+from .._results.search import Source
 from ..calibration.maps import Maps, local_maxima
 from ..calibration.null_fits import NullFits
 from . import peaks
@@ -27,11 +27,11 @@ _SLIGHT_SNR = 6.0
 NEGATIVE_SNR = 5.5
 
 
-def nulls_of(dataset: Dataset, maps: Maps, positions: Sequence[Array]) -> NullFits:
-    """The null statistics of maps (row, ...), without the surroundings of some positions."""
+def nulls_of(dataset: Dataset, maps: Maps, sources: Sequence[Source]) -> NullFits:
+    """The null statistics of maps (row, ...), without the surroundings of some sources."""
     blank = np.zeros(dataset.layout.searched.shape, bool)
-    for position in positions:
-        blank.flat[dataset.layout.around(position, _BLANK_FWHM * dataset.fwhm_px)[0]] = True
+    for source in sources:
+        blank.flat[dataset.layout.around(position_of(source), _BLANK_FWHM * dataset.fwhm_px)[0]] = True
     return NullFits(maps, dataset.layout, blank, dataset.family)
 
 
@@ -59,23 +59,13 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
             break
         room = MOST_SOURCES + len(dataset.settings.subtract) - len(fitter.sources)
         if room == 0 or stage > _LAST_STAGE:
-            warnings.warn(
-                f"Peaks remain above S/N {threshold:g} after {len(fitter.sources)} "
-                "sources were taken out. "
-                + ("Look at the map for a disk or for artefacts, or" if room else "That is the limit, so")
-                + " raise --threshold.",
-                TrapfitWarning,
-                stacklevel=4,
-            )
+            fix = "Look at the map for a disk or for artefacts, or" if room else "That is the limit, so"
+            taken = f"{len(fitter.sources)} sources were taken out"
+            warn(f"Peaks remain above S/N {threshold:g} after {taken}. {fix} raise --threshold.")
             break
         positions, spectra, snr = positions[:room], spectra[:room], snr[:room]
         slight = (snr > 0) & (snr < _SLIGHT_SNR) & (np.hypot(*positions.T) > dataset.even_from_px)
-        fitter.note(
-            [
-                _summit(dataset, maps[0], *peak)
-                for peak in zip(positions[slight], spectra[slight], strict=True)
-            ]
-        )
+        fitter.note(list(map(partial(_summit, dataset, maps[0]), positions[slight], spectra[slight])))
         positions, spectra, snr = positions[~slight], spectra[~slight], snr[~slight]
         if len(positions):
             fitter.add(list(positions), spectra)
@@ -109,22 +99,16 @@ def _new_peaks(fitter: SourceFitter, maps: Maps, threshold: float) -> tuple[Arra
     positions, observed = layout.positions.reshape(-1, 2), maps[: len(shapes)].observed
     suspects = np.zeros(0, int)
     for share in (_SECOND_LOOK_RATIO, 1.0):
-        nulls = nulls_of(dataset, maps, [*(position for position, _ in taken), *positions[suspects]])
+        nulls = nulls_of(dataset, maps, [*fitter.sources, *map(dataset.unlit_source, positions[suspects])])
         rows, snr = strongest_shape(nulls, np.array([nulls.snr(row)[0] for row in range(len(shapes))]))
-        contrast, formal = (
-            np.take_along_axis(each, rows[None], 0)[0] for each in (observed.contrast, observed.z)
-        )
-        found = np.concatenate(
-            [
-                local_maxima(snr, share * threshold),
-                local_maxima(-snr, share * max(threshold, NEGATIVE_SNR)),
-            ]
-        )
+        contrast = np.take_along_axis(observed.contrast, rows[None], 0)[0]
+        troughs = local_maxima(-snr, share * max(threshold, NEGATIVE_SNR))
+        found = np.append(local_maxima(snr, share * threshold), troughs)
         found = found[np.argsort(-np.abs(snr.ravel()[found]), kind="stable")]
         found = peaks.unexplained(found, contrast, snr, layout, taken, fitter.dismissed)
         if len(found) == 0:
             break
         suspects = found[:3]
-    found = peaks.independent(found, formal, dataset)
+    found = peaks.independent(found, np.take_along_axis(observed.z, rows[None], 0)[0], dataset)
     heights = snr.ravel()[found]
     return positions[found], np.sign(heights)[:, None] * shapes[rows.ravel()[found]], heights

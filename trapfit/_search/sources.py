@@ -3,16 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.threads import in_threads
-from .._base.types import Array
+from .._base import Array, in_threads
 from .._results.search import Source
 from ..noise.deviations import FAINTEST_NEIGHBOUR
-from ..templates.exposures import Exposures
 from .dataset import Dataset, position_of
 from .refit import Progress, beneath, refitted
 
@@ -64,8 +61,8 @@ class SourceFitter:
         """Add sources that have no light yet, and so are left in the data."""
         flat = np.ones(len(self.dataset.channels))
         shapes = [flat] * len(positions) if spectra is None else spectra
-        for (x, y), shape in zip(positions, shapes, strict=True):
-            source = Source(x=float(x), y=float(y), contrasts=(0.0,) * len(flat))
+        for position, shape in zip(positions, shapes, strict=True):
+            source = self.dataset.unlit_source(position)
             self.progress.append(Progress(source, position_of(source), shape))
 
     def amplitudes(self, index: int) -> Array:
@@ -105,28 +102,19 @@ class SourceFitter:
         near = {i: tree.query_ball_point(tree.data[i], _NEIGHBOUR_FWHM * dataset.fwhm_px) for i in batch}
         neighbours = {i: [sources[j] for j in sorted(near[i]) if j != i] for i in batch}
         inside = dataset.threads_inside(len(by_zone))
-        work = partial(self._refit_in_zone, dataset.residual(sources), neighbours, unsettled_nearby, inside)
-        for found in list(in_threads(work, by_zone.values(), dataset.threads // inside)):
-            for i, progress in found.items():
-                self.progress[i] = progress
+        data = dataset.residual(sources)
 
-    def _refit_in_zone(
-        self,
-        data: list[Exposures],
-        neighbours: dict[int, list[Source]],
-        unsettled_nearby: Array,
-        threads: int,
-        members: list[int],
-    ) -> dict[int, Progress]:
-        dataset, found = self.dataset, {}
-        zone = dataset.zone(data, dataset.span_around(self.progress[members[0]].start), threads)
-        for i in members:
-            progress = self.progress[i]
-            if not progress.fits and i >= len(dataset.settings.subtract):
-                progress = beneath(progress, neighbours[i], zone, dataset.family)
-            # In an even zone, what lies far along a source's track moves it a little, and leaves its shape.
-            found[i] = refitted(progress, neighbours[i], dataset, zone, unsettled_nearby[i] or not zone.even)
-        return found
+        def refit_in(span_px: tuple[float, float]) -> None:
+            zone = dataset.zone(data, span_px, inside)
+            for i in by_zone[span_px]:
+                progress = self.progress[i]
+                if not progress.fits and i >= len(dataset.settings.subtract):
+                    progress = beneath(progress, neighbours[i], zone, dataset.family)
+                # In an even zone, what lies far along a source's track moves it, and leaves its shape.
+                reshape = unsettled_nearby[i] or not zone.even
+                self.progress[i] = refitted(progress, neighbours[i], dataset, zone, reshape)
+
+        list(in_threads(refit_in, by_zone, dataset.threads // inside))
 
     def _outshone(self) -> list[int]:
         """Those that were found before the source whose light they are."""

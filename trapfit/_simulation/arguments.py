@@ -1,33 +1,13 @@
 """The simulator's arguments, checked and in a plain form."""
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.seeds import chosen_seed
-from .._base.types import Array
+from .._base import Array, InputError, number_within, whole_number
 from .dust import Ring
 from .scene import Planet
-
-
-def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-    return int(value)
-
-
-def seed(given: Any) -> int:
-    return chosen_seed() if given is None else whole_number("seed", given, 0)
-
-
-def number(name: str, value: Any, least: float, most: float) -> float:
-    if not isinstance(value, Real) or not least <= float(value) <= most:
-        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}.")
-    return float(value)
 
 
 def numbers(name: str, given: Any, least: float = -np.inf, most: float = np.inf, *counts: int) -> Array:
@@ -56,13 +36,13 @@ def angles(angles_deg: Any, rolls_deg: Any, n_frames: Any, rotation_deg: Any, on
         if len(values) < least:
             raise InputError("angles_deg needs two angles, without references or several wavelengths.")
         return values
-    n_frames = whole_number("n_frames", n_frames, least, 10**6)
+    n_frames = whole_number(n_frames, "n_frames", least, 10**6)
     if rolls_deg is not None:
         rolls = numbers("rolls_deg", rolls_deg)
         if len(rolls) > n_frames:
             raise InputError(f"There are {len(rolls)} rolls for {n_frames} frame(s). Give each roll a frame.")
         return rolls[np.arange(n_frames) * len(rolls) // n_frames]
-    rotation_deg = number("rotation_deg", rotation_deg, -360, 360)
+    rotation_deg = number_within(rotation_deg, "rotation_deg", -360, 360)
     if n_frames == 1:
         return np.zeros(1)
     # The frames are evenly timed around a transit, which comes a little after the middle.
@@ -91,4 +71,4 @@ def ring(given: Any, size: int) -> Ring:
         raise InputError(f"ring must be six numbers: {', '.join(Ring._fields)}.") from error
     limits = (1, size / 2), (0.01, size / 8), (0, 90), (-360, 360), (0, 0.95), (0, 1)
     named = zip(Ring._fields, values, limits, strict=True)
-    return Ring(*(number(f"The ring's {name}", value, *ends) for name, value, ends in named))
+    return Ring(*(number_within(value, f"The ring's {name}", *ends) for name, value, ends in named))

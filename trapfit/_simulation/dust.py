@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._base.types import Array
+from .._base import Array
 from .optics import phasor
 
 

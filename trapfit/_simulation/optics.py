@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 
 DIAMETER_M = 8.2
 OBSCURATION = 0.14

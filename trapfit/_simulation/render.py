@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .scene import Scene
 from .speckles import Wander, draw_weather, next_screens, ripples
 

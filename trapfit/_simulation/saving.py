@@ -8,9 +8,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from .._base.errors import InputError
+from .._base import Array, InputError
 from .._base.files import sync_file, sync_folder
-from .._base.types import Array
 
 ORIGIN = "trapfit simulate"
 TRUTH = "truth.ecsv"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Position
+from .._base import Array, Position
 from .dust import Ring, blurred
 from .optics import FWHM_LAMBDA_OVER_D, OBSCURATION, Pupil
 from .speckles import halos

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position, number_within, whole_number
+from .._base.settings import chosen_seed
 from .._formats.size_limits import require_memory
 from . import arguments
-from .arguments import number, numbers, whole_number
+from .arguments import numbers
 from .optics import DIAMETER_M, FWHM_LAMBDA_OVER_D, Pupil
 from .render import expose, reference_star, spoil_pixels
 from .scene import Scene
@@ -119,10 +119,10 @@ def simulate(
     -------
     Simulation
     """
-    seed = arguments.seed(seed)
-    size = whole_number("size", size, 16, 2048)
-    fwhm_px = number("fwhm_px", fwhm_px, 2.1, size / 4)
-    bad_pixel_share = number("bad_pixel_share", bad_pixel_share, 0, 0.5)
+    seed = chosen_seed(seed)
+    size = whole_number(size, "size", 16, 2048)
+    fwhm_px = number_within(fwhm_px, "fwhm_px", 2.1, size / 4)
+    bad_pixel_share = number_within(bad_pixel_share, "bad_pixel_share", 0, 0.5)
     bands = np.array([DEFAULT_WAVELENGTH_UM])
     if wavelengths_um is not None:
         bands = numbers("wavelengths_um, in microns,", wavelengths_um, 0.1, 100)
@@ -130,10 +130,10 @@ def simulate(
     ratios = bands / bands.min()
     shares = numbers("channel_transmission", channel_transmission, 0, 1, 1, n_channels)
     sx, sy = numbers("anamorphism", anamorphism, 0.8, 1.25, 2).tolist()
-    n_references = whole_number("n_references", n_references, 0, 10**6)
-    n_stars = whole_number("n_reference_stars", n_reference_stars, 1, n_references or np.inf)
-    likeness = number("reference_likeness", reference_likeness, 0, 1)
-    star_offset_px = number("reference_offset_px", reference_offset_px, 0, size / 16)
+    n_references = whole_number(n_references, "n_references", 0, 10**6)
+    n_stars = whole_number(n_reference_stars, "n_reference_stars", 1, n_references or np.inf)
+    likeness = number_within(reference_likeness, "reference_likeness", 0, 1)
+    star_offset_px = number_within(reference_offset_px, "reference_offset_px", 0, size / 16)
     beside_reference = arguments.planets(reference_sources, n_channels, size)
     if not n_references and (beside_reference or n_stars > 1):
         raise InputError("Reference stars need frames. Give n_references (--reference-frames).")
@@ -151,30 +151,30 @@ def simulate(
     errors = np.linspace(-1, 1, n_channels)[:, None] * faults.choice((-1, 1), 3)
     errors += faults.normal(0, 1 / 3, (n_channels, 3))
     errors -= errors.mean(axis=0)
-    stretches = 1 + number("wavelength_error", wavelength_error, 0, 0.1) * errors[:, 0]
+    stretches = 1 + number_within(wavelength_error, "wavelength_error", 0, 0.1) * errors[:, 0]
     flats = faults.standard_normal((n_channels, size, size), np.float32)
     scene = Scene(
         size=size,
         fwhm_px=fwhm_px,
         pupil=Pupil(size / (fwhm_px / FWHM_LAMBDA_OVER_D)),
         anamorphism=(sx, sy),
-        star_flux=number("star_flux", star_flux, 1, 1e20),
-        speckle_strength=number("speckle_strength", speckle_strength, 0, 100),
-        spot_contrast=number("spot_contrast", spot_contrast, 0, 1),
+        star_flux=number_within(star_flux, "star_flux", 1, 1e20),
+        speckle_strength=number_within(speckle_strength, "speckle_strength", 0, 100),
+        spot_contrast=number_within(spot_contrast, "spot_contrast", 0, 1),
         planets=arguments.planets(planets, n_channels, size),
         ring=None if ring is None else arguments.ring(ring, size),
         angles_deg=angles,
-        smear_deg=number("smearing", smearing, 0, 1) * np.abs(steps_deg),
-        centers=size // 2 + number("drift_px", drift_px, 0, size / 4) * _drift(n_frames, drift),
-        amplitudes=np.linspace(1, 1 - number("fading", fading, 0, 1), n_frames),
-        noise_levels=levels.lognormal(0, number("uneven_noise", uneven_noise, 0, 3), n_frames),
+        smear_deg=number_within(smearing, "smearing", 0, 1) * np.abs(steps_deg),
+        centers=size // 2 + number_within(drift_px, "drift_px", 0, size / 4) * _drift(n_frames, drift),
+        amplitudes=np.linspace(1, 1 - number_within(fading, "fading", 0, 1), n_frames),
+        noise_levels=levels.lognormal(0, number_within(uneven_noise, "uneven_noise", 0, 3), n_frames),
         stated_ratios=ratios,
         true_ratios=(ratios * stretches).tolist(),
-        offsets_px=number("channel_offset_px", channel_offset_px, 0, size / 16) * errors[:, 1:],
+        offsets_px=number_within(channel_offset_px, "channel_offset_px", 0, size / 16) * errors[:, 1:],
         transmission=np.broadcast_to(shares, n_channels),
-        flats=1 + number("flat_error", flat_error, 0, 0.1) * flats,
-        chromaticity=number("chromaticity", chromaticity, 0, 10),
-        noise_correlation=number("channel_correlation", channel_correlation, 0, 0.99),
+        flats=1 + number_within(flat_error, "flat_error", 0, 0.1) * flats,
+        chromaticity=number_within(chromaticity, "chromaticity", 0, 10),
+        noise_correlation=number_within(channel_correlation, "channel_correlation", 0, 0.99),
     )
     wavefront = expose(scene, cube, variance, light)
     bad_pixels = spoil_pixels(cube, bad_pixel_share, defects)

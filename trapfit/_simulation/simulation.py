@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.files import PathLike
-from .._base.types import Array, Position
+from .._base import Array, PathLike, Position
 from .._observation.observation import Observation
 from .dust import Ring
 from .scene import Planet

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .optics import Pupil
 
 DURATION_MIN = 60.0  # of every sequence: more frames are shorter frames

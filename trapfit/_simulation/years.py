@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError, number_within
+from .._base.settings import chosen_seed
 from . import arguments
 from .sequence import MAS_PER_RADIAN, simulate
 from .simulation import Simulation
@@ -54,8 +54,8 @@ def simulate_epochs(
         One for each date. Its ``planets`` are the planets and then the stars, less those outside the frames.
     """
     dates = arguments.numbers("dates, as MJDs,", dates, 15020, 88000)
-    parallax = arguments.number("parallax, in mas,", parallax, 0.2, 800)
-    star_mass = arguments.number("star_mass, in suns,", star_mass, 0.001, 200)
+    parallax = number_within(parallax, "parallax, in mas,", 0.2, 800)
+    star_mass = number_within(star_mass, "star_mass, in suns,", 0.001, 200)
     position = arguments.numbers("star_position", star_position, -360, 360, 2)
     motion = arguments.numbers("proper_motion", proper_motion, -np.inf, np.inf, 2)
     planets = _rows("orbits", orbits, 7)
@@ -70,7 +70,7 @@ def simulate_epochs(
         path = motion * years + parallax_offsets(position, parallax, dates)
         offsets += [star[:2] + star[2:4] * years - (path - path[0]) for star in stars]
     contrasts = [*planets[:, -1], *stars[:, -1]]
-    seeds = np.random.SeedSequence(arguments.seed(seed)).generate_state(len(dates)).tolist()
+    seeds = np.random.SeedSequence(chosen_seed(seed)).generate_state(len(dates)).tolist()
     empty = simulate(seed=seeds[0], **options)  # The optics decide the pixel scale.
     reach = empty.cube.shape[-1] / 2
     simulations = []

@@ -9,9 +9,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._base.errors import InputError
-from .._base.files import PathLike, replace_text
-from .._base.locks import locked
+from .._base import InputError, PathLike
+from .._base.files import locked, replace_text
 from .._pipeline.cluster import connected
 from .._pipeline.options import read_options
 from .._pipeline.stages import require_vacant

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
-from .._base.errors import InputError
+from .._base import InputError
 from .._pipeline import cluster
 from .._pipeline.options import Options
 from .._version import __version__

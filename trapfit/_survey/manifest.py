@@ -1,6 +1,7 @@
 """The table of a survey's targets. All of it is checked, and all its faults are told at once."""
 
 import glob
+import hashlib
 import json
 import os
 import re
@@ -12,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.seeds import target_seed
+from .._base import InputError
 from .._formats.columns import Column
 from .._formats.entries import Location
 from .._formats.spelling import is_missing, unit_in, unit_named
@@ -159,3 +159,8 @@ def _name_faults(name: str) -> list[str]:
     if name.casefold() in SURVEY_FILES:
         return ["the survey writes a file of this name. Choose another."]
     return []
+
+
+def target_seed(survey_seed: int, name: str) -> int:
+    """It depends on neither the order of the rows, the other targets, nor where the work is done."""
+    return int.from_bytes(hashlib.sha256(f"{survey_seed} {name}".encode()).digest()[:4], "big")

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from .._base.errors import InputError, reason_for
-from .._base.locks import locked
-from .._base.silence import collecting_warnings
+from .._base import InputError, collecting_warnings
+from .._base.errors import reason_for
+from .._base.files import locked
 from .._formats.entries import Location
 from .._pipeline import request, stages
 from .._pipeline.checkpoint import Inputs, contents, discard, key_of

@@ -1,7 +1,6 @@
 """A look inside the fit at one position, like figures 1 to 3 of Samland et al. 2021."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._base.errors import InputError
-from .._base.threads import single_threaded_blas
-from .._base.types import Array, Position
+from .._base import Array, InputError, Position, single_threaded_blas, whole_number
 from .._observation.observation import Observation
 from .._results.figures import canvas
 from .._results.search import Candidate
@@ -51,10 +48,7 @@ def explain(
     """
     x, y = as_position(position, "explain")
     require_on_detector(observation, x, y)
-    if not isinstance(channel, Integral) or not 0 <= channel < observation.n_channels:
-        raise InputError(
-            f"There is no channel {channel!r}. Give a number from 0 to {observation.n_channels - 1}."
-        )
+    whole_number(channel, "The channel", 0, observation.n_channels - 1)
     settings = settings_from(**search_options | {"subtract": [*search_options.get("subtract", ()), (x, y)]})
     dataset = Dataset(observation, settings, None)
     with single_threaded_blas():

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._base.threads import in_threads
-from .._base.types import Array
+from .._base import Array, in_threads
 from .._fitting.characterize import characterize_all
 from .._observation.channel import Channel
 from .._results.search import Search, Source
@@ -35,7 +34,7 @@ def at_each_position(
     """
     layout, sources = dataset.layout, search._field.sources
     maps = Maps.unpacked(search._field.nulls[nulls_name(dataset)])
-    nulls = nulls_of(dataset, maps, [position_of(source) for source in sources])
+    nulls = nulls_of(dataset, maps, sources)
     sigma, flat, data = nulls.sigma(0), maps[0].observed, dataset.residual(sources)
     chosen = chosen & np.isfinite(sigma) & ~nulls.blank
     positions, injected = layout.positions.reshape(-1, 2), snr * sigma.ravel()
@@ -55,9 +54,8 @@ def at_each_position(
     with tqdm(total=total, desc="Injecting", unit=" planets", disable=not progress, leave=False) as bar:
         for number in np.unique(layout.zone_of(layout.separation[chosen])):
             tiles = [tile for tile in layout.tiles(number) if chosen.ravel()[tile].any()]
-            for done in in_threads(
-                partial(work, dataset.zone(data, layout.span(number))), tiles, dataset.threads
-            ):
+            zone = dataset.zone(data, layout.span(number))
+            for done in in_threads(partial(work, zone), tiles, dataset.threads):
                 bar.update(done)
 
     recovered = np.nan_to_num(contrast[chosen.ravel()])
@@ -83,13 +81,10 @@ def through_everything(
     """Search for and fit planets from `snr` to ten times that; where each truth ranks in its posterior."""
     rows: list[tuple[Any, ...]] = []
     options = {name: getattr(dataset.settings, name) for name in vars(dataset.settings) if name != "checksum"}
-    with tqdm(
-        total=count, desc="Fitting injections", unit=" planets", disable=not progress, leave=False
-    ) as bar:
+    with tqdm(total=count, desc="Fitting", unit=" planets", disable=not progress, leave=False) as bar:
         for planets in _batches(dataset, search, snr, count, rng):
-            observation = dataset.observation._with_frames(
-                _adding([planet for planet, _ in planets], dataset.settings.template)
-            )
+            add = _adding([planet for planet, _ in planets], dataset.settings.template)
+            observation = dataset.observation._with_frames(add)
             found = detect(observation, threads=dataset.threads, **options)
             fits = characterize_all(
                 observation,

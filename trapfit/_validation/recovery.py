@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from ..calibration.layout import annulus_of
 
 DETECTION_SNR = 5.0
@@ -37,21 +37,13 @@ def bias_columns(injections: Mapping[str, Array], snr: float) -> dict[str, Array
     return columns | {"limit_corrected": columns["limit"] * columns["correction"]}
 
 
-def completeness_grid(injections: Mapping[str, Array], snr: float) -> tuple[Array, Array, Array]:
-    """Separations, contrasts and shares (separation, contrast). The response is taken as linear."""
+def completeness_columns(injections: Mapping[str, Array], snr: float) -> dict[str, Array]:
+    """A row for each annulus and contrast. The response is taken as linear."""
     annuli, sigma = _annuli(injections, snr), injections["injected_contrast"] / snr
     contrasts = np.geomspace(sigma.min(), 12 * sigma.max(), _CONTRAST_STEPS)
-    shares = [
-        np.mean(each["null_snr"] + np.outer(contrasts, each["gain"] / each["sigma"]) >= DETECTION_SNR, axis=1)
-        for each in annuli
-    ]
-    return np.array([each["separation_px"].mean() for each in annuli]), contrasts, np.array(shares)
-
-
-def completeness_columns(injections: Mapping[str, Array], snr: float) -> dict[str, Array]:
-    separations, contrasts, shares = completeness_grid(injections, snr)
+    expected = [each["null_snr"] + np.outer(contrasts, each["gain"] / each["sigma"]) for each in annuli]
     return {
-        "separation_px": np.repeat(separations, len(contrasts)),
-        "contrast": np.tile(contrasts, len(separations)),
-        "completeness": shares.ravel(),
+        "separation_px": np.repeat([each["separation_px"].mean() for each in annuli], len(contrasts)),
+        "contrast": np.tile(contrasts, len(annuli)),
+        "completeness": np.concatenate([np.mean(each >= DETECTION_SNR, axis=1) for each in expected]),
     }

@@ -1,14 +1,12 @@
 """The public face of the validation."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.seeds import chosen_seed
-from .._base.threads import single_threaded_blas
+from .._base import InputError, number_within, single_threaded_blas, whole_number
+from .._base.settings import chosen_seed
 from .._observation.observation import Observation
 from .._results.validation import Validation
 from .._search.dataset import Dataset
@@ -54,11 +52,9 @@ def validate(
     -------
     Validation
     """
-    if not 1 <= snr <= 1e4:
-        raise InputError(f"The S/N to inject is {snr}. Give a value from 1 to 10000, such as 5.")
-    for name, value, least in (("--fits", n_fits, 0), ("--step", 1 if step_px is None else step_px, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    number_within(snr, "The S/N to inject", 1, 1e4)
+    whole_number(n_fits, "--fits", 0)
+    whole_number(1 if step_px is None else step_px, "--step", 1)
     seed = chosen_seed(seed)
     search = detect(observation, threads=threads, progress=progress, **search_options)
     dataset = Dataset(observation, search.settings, threads)

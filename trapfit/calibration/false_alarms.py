@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .maps import local_maxima
 from .null_fits import NullFits, remembered
 
@@ -49,10 +49,8 @@ def false_alarm(
     if as_high >= _FEWEST_TO_COUNT:
         expected, note = as_high / fields, f"Counted: {as_high} of {sample} are as high."
     elif as_high:
-        expected, note = (
-            max(expected, as_high / fields),
-            f"Roughly counted: {as_high} of {sample} are as high.",
-        )
+        expected = max(expected, as_high / fields)
+        note = f"Roughly counted: {as_high} of {sample} are as high."
     else:
         note = (
             f"Extrapolated: the highest of {sample} has S/N {heights.max():.1f}, so counting alone shows "

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base import Array
+from .._base.arrays import radii
 from .._base.settings import Settings
-from .._base.types import Array
-from ..templates.forward import radii
 
 ANNULUS_PX = 3  # as in Samland et al. 2021
 _TILE_GROWTH, _WIDE_BAND = 2.5, 0.3  # with the band, up to a wide one; it costs no depth
@@ -103,22 +103,17 @@ class Layout:
         band = np.ceil((separation - low) / (high - low) * count - 1e-9).astype(int)
         middles = low + (np.arange(count + 1) - 0.5) * (high - low) / count
         sectors = np.array([max(8, round(2 * np.pi * r / growth / self.tile_size(r)[1])) for r in middles])
-        key = band * sectors.max() + (turn * sectors[band]).astype(int)
-        order = np.argsort(key, kind="stable")
-        return np.split(members[order], np.flatnonzero(np.diff(key[order])) + 1)
+        return by_label(members, band * sectors.max() + (turn * sectors[band]).astype(int))
 
     def tile_around(self, position: Array) -> Array:
         """Positions (n, 2) that outline a tile of the usual size, centred on a position."""
         separation = math.hypot(*position)
         # Farther out a larger tile would only cost time, since the whole ring teaches its noise model.
-        sizes = self.tile_size(
-            min(separation, _LARGEST_FIT_FWHM * self.fwhm_px) if self.many_frames else separation
-        )
-        radial, azimuthal = (max(size - 1, 0) / 2 for size in sizes)
+        reach = min(separation, _LARGEST_FIT_FWHM * self.fwhm_px) if self.many_frames else separation
+        radial, azimuthal = (max(size - 1, 0) / 2 for size in self.tile_size(reach))
         r = separation + radial * np.linspace(-1, 1, 3)[:, None]
-        phi = math.atan2(position[1], position[0]) + azimuthal / max(separation, self.fwhm_px) * np.linspace(
-            -1, 1, 5
-        )
+        turns = azimuthal / max(separation, self.fwhm_px) * np.linspace(-1, 1, 5)
+        phi = math.atan2(position[1], position[0]) + turns
         return np.column_stack([(r * np.cos(phi)).ravel(), (r * np.sin(phi)).ravel()])
 
     def distance_to(self, position: Array) -> Array:
@@ -127,12 +122,8 @@ class Layout:
 
     def around(self, position: Array, radius_px: float) -> tuple[Array, Array]:
         """The flat indices of the map's pixels within a radius of a position, and their distances."""
-        xs, ys = (
-            np.arange(
-                max(math.ceil(at - radius_px), -self.half), min(math.floor(at + radius_px), self.half) + 1
-            )
-            for at in position
-        )
+        ends = [(math.ceil(at - radius_px), math.floor(at + radius_px)) for at in position]
+        xs, ys = (np.arange(max(low, -self.half), min(high, self.half) + 1) for low, high in ends)
         distance = np.hypot(xs - position[0], ys[:, None] - position[1])
         indices = (ys[:, None] + self.half) * (2 * self.half + 1) + xs + self.half
         return indices[distance <= radius_px], distance[distance <= radius_px]
@@ -149,3 +140,9 @@ class Layout:
     @property
     def _zone_width(self) -> int:
         return ANNULUS_PX * max(2, round(2 * self.fwhm_px / ANNULUS_PX))
+
+
+def by_label(values: Array, labels: Array) -> list[Array]:
+    """The values (n, ...) that share each whole label (n,), in rising order of those."""
+    order = np.argsort(labels.astype(np.int32), kind="stable")
+    return np.split(values[order], np.flatnonzero(np.diff(labels[order])) + 1)

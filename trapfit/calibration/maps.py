@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._base.types import Array
+from .._base import Array
 
 
 @dataclass(frozen=True, eq=False)

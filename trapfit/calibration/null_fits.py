@@ -6,8 +6,9 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.types import Array
+from .._base import Array
 from ..noise.linear_algebra import directions
 from .layout import Layout
 from .maps import Maps
@@ -81,11 +82,13 @@ class NullFits:
         response = np.interp(separation_px, *self.rings(0)[:2])
         return float(self.scale(row).factor_at(separation_px) / np.sqrt(response))
 
-    def rough_snr(self, position: Array, contrasts: Array) -> float:
+    def rough_snr(self, position: Array, contrasts: ArrayLike) -> float:
         """Of a source with contrasts (channel,), under the shape that is most like its spectrum."""
-        row = self.family.nearest(contrasts)
+        row = self.family.nearest(np.array(contrasts))
         shape = self.family.shapes[row]
-        return float(contrasts @ shape / (shape @ shape) / self.layout.sample(self.sigma(row), position))
+        return float(
+            shape @ np.array(contrasts) / (shape @ shape) / self.layout.sample(self.sigma(row), position)
+        )
 
     def calibrated(self, information: Array, separation_px: float) -> tuple[Array, Array]:
         """The covariance of a spectrum and its inverse, from the formal ``a`` (channel, channel).

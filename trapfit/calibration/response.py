@@ -10,7 +10,7 @@ from copy import copy
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .layout import Layout
@@ -29,9 +29,8 @@ def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[A
     azimuths_used = _AZIMUTHS if low < _STEADY_FROM_FWHM * layout.fwhm_px else _AZIMUTHS[:, :1]
     found = []
     for separation, azimuths in zip(separations, azimuths_used, strict=True):
-        probes = [
-            _probe(zone, layout, separation * np.array([np.cos(a), np.sin(a)]), fraction) for a in azimuths
-        ]
+        places = separation * np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+        probes = (_probe(zone, layout, place, fraction) for place in places)
         found.append([probe for probe in probes if probe is not None])
     everywhere = [*found[0], *found[1]] or [1.0]
     means = [np.mean(probes or everywhere) for probes in found]
@@ -47,9 +46,8 @@ def _probe(zone: Zone, layout: Layout, position: Array, fraction: float) -> floa
     if a < 1e-20:
         return None
     flux = _PROBE_SIGMA / np.sqrt(a)
-    new_a, new_b = fit(
-        zone.with_planet(position, flux / float(throughput(zone.channel, np.hypot(*position))))
-    )
+    contrast = flux / float(throughput(zone.channel, np.hypot(*position)))
+    new_a, new_b = fit(zone.with_planet(position, contrast))
     return float(np.clip((new_b / new_a - b / a) / flux, *_LIMITS))
 
 
@@ -74,9 +72,8 @@ def _scatter(zone: Zone, layout: Layout, separation_px: float, spectrum: Array) 
     for number, place in enumerate((separation_px * turns).view(float).reshape(-1, 2)):
         if noise := zone.noise(layout.tile_around(place)):
             matched = noise.matched_filter(zone.track).with_spectrum(spectrum)
-            planets = [
-                each.template.stamps(place) for each in (matched, matched.along(zone.track.reversed()))
-            ]
+            backwards = matched.along(zone.track.reversed())
+            planets = matched.template.stamps(place), backwards.template.stamps(place)
             stamps = (wave[:, None].astype(zone.dtype) * planet for planet in planets for wave in waves)
             a, b = np.transpose([(np.vdot(s, matched.weigh(s)), np.vdot(s, matched.scores)) for s in stamps])
             variances[number] = float(np.mean(b.astype(float) ** 2 / np.maximum(a, 1e-30)))

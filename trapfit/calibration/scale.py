@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from ..noise.linear_algebra import middle
-from .layout import Layout, annulus_of
+from .layout import Layout, annulus_of, by_label
 from .maps import Maps
 
 FEWEST_NULLS = 10
@@ -23,7 +22,7 @@ _SIDE_LOBE_AREA = 1.5
 _WIGGLE, _WIGGLE_LENGTH, _ZONE_STEP = 0.3, 0.6, 0.1
 # However well an annulus is measured, a place in it differs by chance, and so does the noise model built
 # there. This many degrees of freedom make the false-alarm probabilities of simulated fields come true.
-_LOCAL_FREEDOM = 70.0
+LOCAL_FREEDOM = 70.0
 # One speckle that the references lack is skewed by this much. Student's t has as many false alarms as
 # simulated fields do if its degrees of freedom are this number over the skewness.
 _SPECKLE_SKEWNESS, _FREEDOM_TIMES_SKEWNESS = 0.55, 5.0
@@ -90,23 +89,14 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
     annulus = (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
     middles = _means(annulus, separation)
 
-    by_annulus = np.abs(z).T[np.argsort(annulus.astype(np.int16), kind="stable")]
-    parts = np.split(by_annulus, np.cumsum(np.bincount(annulus))[:-1])
-    sigma = np.array([_MAD_TO_SIGMA * middle(part.ravel()) for part in parts])
+    sigma = np.array([_MAD_TO_SIGMA * middle(part.ravel()) for part in by_label(np.abs(z).T, annulus)])
     sigma = np.maximum(sigma, 1e-6 * sigma.max() + 1e-30)
     roughness, twinning = _shape(z / sigma[annulus], slopes / sigma[annulus], annulus)
-    freedom = (
-        np.bincount(annulus, 1 + 3 * sparse[null])
-        * np.sqrt(roughness.prod(axis=0))
-        / (np.pi * _SIDE_LOBE_AREA)
-        * 2
-        / (1 + twinning)
-    )
+    speckles = np.bincount(annulus, 1 + 3 * sparse[null]) * np.sqrt(roughness.prod(axis=0)) / np.pi
+    freedom = speckles / _SIDE_LOBE_AREA * 2 / (1 + twinning)
 
     grid = (np.arange(round((layout.outer_px + 1) / _STEP_PX)) + 0.5) * _STEP_PX
-    gain, uncertainty = _smoothing(
-        layout, middles, np.clip(grid, separation.min(), separation.max()), freedom
-    )
+    gain, uncertainty = _smoothing(layout, middles, grid.clip(separation.min(), separation.max()), freedom)
     at_annuli, at_pixels = 2 * np.log(sigma), sigma[annulus] ** 2
     for _ in range(3):
         excess = _means(annulus, np.minimum(z**2 / at_pixels, _WINSOR_SIGMA**2).mean(axis=0))
@@ -115,7 +105,7 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
         at_annuli, on_grid = np.split(measured.mean() + gain @ (measured - measured.mean()), [len(middles)])
         scale = ErrorScale(
             np.exp(on_grid),
-            1 / (uncertainty / 2 + 1 / _LOCAL_FREEDOM + _tail(z / np.sqrt(at_pixels), grid, layout)),
+            1 / (uncertainty / 2 + 1 / LOCAL_FREEDOM + _tail(z / np.sqrt(at_pixels), grid, layout)),
             np.array([np.interp(grid, middles, r) for r in roughness]),
         )
         at_pixels = scale.factor_at(separation) ** 2
@@ -154,10 +144,7 @@ def _shape(z: Array, slopes: Array, annulus: Array) -> tuple[Array, Array]:
     z, slopes = z * damping, slopes * damping[:, None]
     variance = np.maximum(pooled(z**2), 1e-30)
     # The slope of b holds a part that only follows the slope of a; z has no such part.
-    roughness = [
-        pooled(slope**2) / variance - (pooled(slope * z) / variance) ** 2
-        for slope in (slopes[:, 0], slopes[:, 1])
-    ]
+    roughness = [pooled(s**2) / variance - (pooled(s * z) / variance) ** 2 for s in slopes.swapaxes(0, 1)]
     correlation = pooled(z * z[::-1]) / variance
     return np.maximum(roughness, 1e-4), np.minimum(correlation**2 + 0.05, 1)
 

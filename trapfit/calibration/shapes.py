@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from ..noise.linear_algebra import directions, inverse_of
 
 FLAT = "flat"
@@ -44,9 +43,8 @@ class Family:
             if _cosines(np.array(list(shapes.values())), shape).max() < _SAME_SHAPE:
                 shapes.setdefault(name, shape)
         others = len(shapes) - given
-        weights = np.array(
-            [(1 - _BUILT_IN_SHARE) / given] * given + [_BUILT_IN_SHARE / max(others, 1)] * others
-        )
+        shares = (1 - _BUILT_IN_SHARE) / given, _BUILT_IN_SHARE / max(others, 1)
+        weights = np.repeat(shares, [given, others])
         values = np.array(list(shapes.values()))
         return cls(tuple(shapes), values / values.mean(axis=1, keepdims=True), weights / weights.sum(), given)
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from .._base.types import Array
+from .._base import Array
 from .posterior import Posterior
 from .priors import half_cauchy
 from .student import student_ln_ratio
@@ -51,7 +51,7 @@ def shape_posterior(
     # The first pass finds the peak's height and reach, on which the density depends.
     for _ in range(2):
         whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-        ln_density = partial(_ln_density, snr, limits, freedom, peak_snr, middle, whitener)
+        ln_density = partial(_ln_density, snr, bounds, freedom, peak_snr, middle, whitener)
         posterior = Posterior.around((*names, "strength"), ln_density, middle, covariance, bounds)
         highest = np.argsort(-posterior.weights)[: min(_HIGHEST, np.count_nonzero(posterior.weights))]
         peak_snr = max(peak_snr, float(snr(posterior.points[highest, :-1]).max()))
@@ -70,20 +70,17 @@ def ln_strength_density(
 
 def _ln_density(
     snr: Callable[[Array], Array],
-    limits: Array,
+    bounds: Array,
     freedom: float,
     peak_snr: float,
     middle: Array,
     whitener: Array,
     points: Array,
 ) -> Array:
-    shapes = points[:, :-1]
-    strength = points[:, -1]
-    inside = ((shapes >= limits[0]) & (shapes <= limits[1])).all(axis=1) & (strength >= 0)
+    inside = ((points >= bounds[:, 0]) & (points <= bounds[:, 1])).all(axis=1)
     inside &= np.abs((points - middle) @ whitener.T).max(axis=1) <= _REACH_SIGMA
     density = np.full(len(points), -np.inf)
     if inside.any():
-        density[inside] = ln_strength_density(
-            snr(shapes[inside]), strength[inside], peak_snr, freedom, len(middle)
-        )
+        shapes, strength = points[inside, :-1], points[inside, -1]
+        density[inside] = ln_strength_density(snr(shapes), strength, peak_snr, freedom, len(middle))
     return density

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .student import student_ln_ratio
 
 

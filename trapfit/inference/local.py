@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from ..noise.table import Table
 from ..templates.forward import chebyshev_transform
 from ..templates.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
@@ -68,16 +67,13 @@ class Likelihood:
     @property
     def covariance(self) -> Array:
         """The covariance (3 * source, 3 * source) of the parameters, from the curvature at the maximum."""
-        positions, contrasts = _split(self.best)
+        positions, contrasts = self.best.reshape(-1, 3)[:, :2], self.best[2::3]
         least = self._scale / np.sqrt(self._table.information(positions))
-        fisher = self._table.shift_products(
-            positions, np.maximum(contrasts, least), self._warp.transpose(0, 2, 1)
-        )
+        fisher = self._table.shift_products(positions, np.maximum(contrasts, least), self._warp.mT)
         norms = np.outer(*[np.sqrt(np.diag(fisher))] * 2)
-        widening = linalg.block_diag(*np.linalg.inv(self._narrowing))
-        return (
-            widening @ (np.linalg.pinv(fisher / norms, hermitian=True) / norms) @ widening.T * self._scale**2
-        )
+        formal = np.linalg.pinv(fisher / norms, hermitian=True) / norms
+        widening = self._scale * linalg.block_diag(*np.linalg.inv(self._narrowing))
+        return widening @ formal @ widening.T
 
     def _widened(self, variances: Array) -> "Likelihood":
         """With variances (source, 3) added to the radial and tangential position and the log contrast."""
@@ -145,31 +141,19 @@ class Likelihood:
         grid = self._table.grid
         rows = np.array(parameters, order="C").reshape(-1, len(grid.centers), 3)
         formal = np.empty(len(rows))
-        warped_ln_ratio(
-            rows,
-            grid.centers,
-            grid.half_px,
-            self.best.reshape(-1, 3),
-            self._warp,
-            self._narrowing,
-            chebyshev_transform(NODES),
-            self._table.gram,
-            self._table.scores,
-            formal,
-        )
+        warping = self.best.reshape(-1, 3), self._warp, self._narrowing
+        table = chebyshev_transform(NODES), self._table.gram, self._table.scores
+        warped_ln_ratio(rows, grid.centers, grid.half_px, *warping, *table, formal)
         gaussian = np.minimum(formal / self._scale**2, self._peak)
-        return self._lowering * student_ln_ratio(
-            gaussian, self._peak, self.degrees_of_freedom, len(self.best)
-        )
+        ratio = student_ln_ratio(gaussian, self._peak, self.degrees_of_freedom, len(self.best))
+        return self._lowering * ratio
 
     def __repr__(self) -> str:
         best = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.names, self.best, strict=True))
         return f"<Likelihood, highest at {best}>"
 
 
-def calibrated(
-    table: Table, scale: float, roughness: Array, freedom: float, ln_no_planet: float
-) -> Likelihood:
+def calibrated(table: Table, scale: float, roughness: Array, freedom: float, ln_null: float) -> Likelihood:
     """The likelihood of a table whose errors of contrast are too small by `scale`.
 
     `roughness` (source, 2) is the variance of the null fits' radial and tangential slopes over that of
@@ -180,7 +164,7 @@ def calibrated(
     stretch = np.clip(np.sqrt(curvature(table, positions) / roughness), *_STRETCH_LIMITS)
     return Likelihood(
         best=np.column_stack([positions, contrasts]).ravel(),
-        ln_no_planet=ln_no_planet,
+        ln_no_planet=ln_null,
         degrees_of_freedom=freedom,
         _table=table,
         _scale=scale,
@@ -199,17 +183,10 @@ def polar_axes(positions: Array) -> Array:
 def curvature(table: Table, positions: Array) -> Array:
     """Of each source's normalized peak, radially and tangentially (source, 2); per pixel squared."""
     count = len(positions)
-    fisher = table.shift_products(positions, np.ones(count), polar_axes(positions)).reshape(
-        count, 3, count, 3
-    )
-    own = fisher[range(count), :, range(count)]
+    fisher = table.shift_products(positions, np.ones(count), polar_axes(positions))
+    own = fisher.reshape(count, 3, count, 3)[range(count), :, range(count)]
     a = np.maximum(own[:, 2:, 2], 1e-300)
     return np.maximum(own[:, (0, 1), (0, 1)] / a - (own[:, :2, 2] / a) ** 2, 1e-12)
-
-
-def _split(parameters: Array) -> tuple[Array, Array]:
-    by_source = parameters.reshape(*parameters.shape[:-1], -1, 3)
-    return by_source[..., :2], by_source[..., 2]
 
 
 def _maximum(table: Table) -> tuple[Array, Array]:
@@ -222,9 +199,7 @@ def _maximum(table: Table) -> tuple[Array, Array]:
             trials = np.repeat(positions[None], len(offsets), axis=0)
             trials[:, i] = np.clip(positions[i] + reach * offsets, centers[i] - bound, centers[i] + bound)
             a, b = table.normal_equations(trials)
-            fitted = np.linalg.solve(
-                a * (1 + 1e-9 * np.eye(len(centers))) + 1e-300 * np.eye(len(centers)), b[..., None]
-            )
+            fitted = np.linalg.solve(a + (1e-9 * a + 1e-300) * np.eye(len(centers)), b[..., None])
             fitted = np.maximum(fitted[..., 0], 0)
             gain = np.einsum("ni,ni->n", fitted, b - 0.5 * np.einsum("nij,nj->ni", a, fitted))
             choice = int(np.argmax(gain)) if gain.max() > 0 else len(offsets) // 2

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 from scipy.stats import qmc
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 
 # With this width, in sigma, a Gaussian over the density of Student's t still has a single peak.
 _WIDTH_SIGMA = 1.25

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array
 
 # Anything whose ``logpdf`` is a normalized density of contrasts (n,), or of positions (n, 2) in pixels.
 Distribution = Any
@@ -44,12 +43,6 @@ def half_cauchy(sigma: float, multiple: float = _USUAL_SCALE_SIGMA) -> Prior:
         lambda contrasts: math.log(2 / (math.pi * scale)) - np.log1p(np.square(contrasts / scale)),
         f"half-Cauchy with scale {scale:.3g}, {multiple:g} times the local error",
     )
-
-
-def require_distribution(prior: Any, name: str, example: str) -> None:
-    """Refuse what cannot serve as a prior."""
-    if prior is not None and not callable(getattr(prior, "logpdf", None)):
-        raise InputError(f"{name} has no logpdf method. Give a frozen distribution, such as {example}.")
 
 
 def in_words(prior: Distribution) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._base.types import Array
-from .._base.workers import Runner, here
+from .._base import Array
+from .._base.threads import Runner, here
 from .posterior import Posterior
 
 _EFFECTIVE_SAMPLES = 2000  # they give a 16th percentile to 3% of sigma
@@ -91,9 +91,7 @@ def run_emcee(
     if start is None:
         moves.append((emcee.moves.MHMove(_leap), 6.0))
         chances = np.where(posterior.weights > 0, posterior.weights + 1e-12, 0)
-        start = rng.choice(
-            posterior.points, max(32, 8 * dimensions), replace=False, p=chances / chances.sum()
-        )
+        start = rng.choice(posterior.points, max(32, 8 * dimensions), False, chances / chances.sum())
     walkers = len(start)
 
     # Walkers move in whitened units, as emcee's checks and jitter assume numbers near one.
@@ -209,13 +207,7 @@ def _in_batches(ln_integrand: Callable[[Array], Array], dimensions: int, rng: np
                 for point, ln_value in Batched.waiting:
                     calls += 1
                     if ln_value > task.loglstar:
-                        found = {
-                            "u": point,
-                            "v": point,
-                            "logl": ln_value,
-                            "ncalls": calls,
-                            "evaluation_history": [],
-                        }
+                        found = dict(u=point, v=point, logl=ln_value, ncalls=calls, evaluation_history=[])
                         return SamplerReturn._make(map(found.get, SamplerReturn._fields))
                 cube = _proposals(task.kwargs["bound"], dimensions, rng)
                 if len(cube):

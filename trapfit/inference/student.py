@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 
 
 def student_ln_ratio(gaussian: Array, peak: Array | float, freedom: Array | float, count: int) -> Array:

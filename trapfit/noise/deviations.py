@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from .._base.types import Array
-from .._base.variances import Coefficients
+from .._base import Array
+from .._base.matrices import Coefficients
 from .._observation.channel import Channel
 from ..templates.forward import Track, throughput
 from ..templates.stamps import Stamps

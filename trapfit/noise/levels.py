@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
 from ..templates.pixels import Pixels
 
 # With fewer modes than this, a pixel's own variance is too uncertain to weigh it by.

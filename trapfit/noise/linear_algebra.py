@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from ..templates.compilation import kernel
 
 

@@ -19,8 +19,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._base import Array
 from .._base.matrices import inverse_cholesky, product
-from .._base.types import Array
 from ..templates.forward import Track
 from ..templates.layers import Layers
 from ..templates.pixels import Pixels

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
+from .._base import Array, InputError
 from .._base.settings import MODELS
-from .._base.types import Array
 
 _ROUNDING = 1e-5  # of the largest variance; the light curves are in single precision
 

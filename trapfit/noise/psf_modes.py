@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import radii
 from .._observation.channel import Channel
 from .._observation.psf_prior import CORE_FWHM, aberration_variance, blobs
-from ..templates.forward import middle_of, padded, radii
+from ..templates.forward import middle_of, padded
 
 # Enough for the first two Airy rings; and for focus, astigmatism, coma and trefoil.
 SHAPES, CHANGING_SHAPES = 60, 9

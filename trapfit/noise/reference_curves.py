@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from .._base import Array
 from .._base.matrices import inverse_cholesky
-from .._base.types import Array
 from ..templates.pixels import Pixels
 from .models import sample_covariance
 from .spatial import filter_curves, gaussian_taps

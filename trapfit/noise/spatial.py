@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import radii
 from ..templates import kernels
-from ..templates.forward import radii
 from ..templates.pixels import Pixels
 
 _PREDICTOR_REACH_FWHM = 0.8  # farther neighbours lie in another speckle

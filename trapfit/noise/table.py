@@ -1,12 +1,17 @@
 """The formal likelihood of neighbouring sources, tabulated once so that a call takes microseconds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._base.types import Array
-from ..templates.forward import chebyshev_nodes, chebyshev_weights
+from .._base import Array, in_threads
+from ..templates.forward import chebyshev_nodes, chebyshev_weights, throughput
 from ..templates.kernels.tabulated import NODES
+from .linear_algebra import inverse_of
+from .marginal import MatchedFilter
+
+_LEAST_EIGENVALUE = 1e-8  # of the largest; smaller ones would magnify single precision's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +50,6 @@ class Table:
     gram: Array
     scores: Array
 
-    def restored(self, contrasts: Array) -> "Table":
-        """With sources of these contrasts (source,) put back at the grid's centres.
-
-        They were taken out with the whole PSF and come back as the table's own model, so the PSF's cut
-        wings and the interpolation err only on the difference between a trial and the best fit.
-        """
-        return Table(
-            self.grid, self.gram, self.scores + self.gram @ self.grid.model(self.grid.centers, contrasts)
-        )
-
     def ln_ratio(self, positions: Array, contrasts: Array) -> Array:
         """``c b - c^2 a / 2``, with the cross terms of several sources."""
         model = self.grid.model(positions, contrasts)
@@ -62,14 +57,7 @@ class Table:
 
     def information(self, positions: Array) -> Array:
         """Each source's own ``a``, (..., source)."""
-        weights = self.grid.weights(positions)
-        a = np.empty(weights.shape[:-1])
-        for i in range(weights.shape[-2]):
-            own = slice(i * NODES**2, (i + 1) * NODES**2)
-            a[..., i] = np.einsum(
-                "...i,...i->...", weights[..., i, :] @ self.gram[own, own], weights[..., i, :]
-            )
-        return np.maximum(a, 1e-300)
+        return np.maximum(self.normal_equations(positions)[0].diagonal(axis1=-2, axis2=-1), 1e-300)
 
     def normal_equations(self, positions: Array) -> tuple[Array, Array]:
         """``a`` (..., source, source) and ``b`` (..., source) for the contrasts at fixed positions."""
@@ -86,10 +74,107 @@ class Table:
         weights = self.grid.weights(positions)
         slopes = np.zeros((count, 3, count, NODES**2))
         for axis in range(2):
-            ahead, behind = (
-                self.grid.weights(positions + sign * step * directions[:, axis]) for sign in (1, -1)
-            )
+            shift = step * directions[:, axis]
+            ahead, behind = self.grid.weights(np.array([positions + shift, positions - shift]))
             slopes[range(count), axis, range(count)] = (ahead - behind) / (2 * step) * contrasts[:, None]
         slopes[range(count), 2, range(count)] = weights
         flat = slopes.reshape(3 * count, -1)
         return flat @ self.gram @ flat.T
+
+
+class SpectralTable:
+    """``s_k(p)`` is a planet at ``p`` in channel ``k`` alone, and ``s(p)`` one with its source's spectrum.
+
+    Each source's places are its nodes and then its centre. The data ``d`` lack the sources.
+
+    Attributes
+    ----------
+    spectra : (source, channel) array
+    products : (source, channel, place, source, place) array
+        ``s_k(p)' W s(q)``.
+    scores : (source, channel, place) array
+        ``s_k(p)' W d``.
+    information : (source * channel, source * channel) array
+        ``s_k' W s_l`` at the centres.
+    """
+
+    def __init__(self, grid: Grid, matched: MatchedFilter, spectra: Array, threads: int) -> None:
+        planet, (count, channels) = matched.template, spectra.shape
+        places = np.concatenate([grid.nodes.reshape(count, -1, 2), grid.centers[:, None]], axis=1)
+        gains = throughput(planet.track.channel, np.linalg.norm(places, axis=-1))
+
+        def against_all(scores: Array) -> Array:
+            return gains[:, None] * [planet.correlate_channels(scores, own)[..., 0] for own in places]
+
+        def column(index: tuple[int, ...]) -> Array:
+            stamps = planet.with_spectrum(spectra[index[0]]).stamps(places[index])
+            return against_all(matched.weigh(stamps)) * gains[index]
+
+        # One channel's columns are too brief to gain from threads.
+        columns = list(in_threads(column, np.ndindex(gains.shape), min(threads, channels)))
+        self.grid = grid
+        self.spectra = spectra
+        self.products = np.stack(columns, axis=-1).reshape(count, channels, -1, *gains.shape)
+        self.scores = against_all(matched.scores)
+        units = np.repeat(gains[:, -1], channels)
+        self.information = matched.joint_information(grid.centers) * np.outer(units, units)
+        self._own_gram = (self._gram(spectra) + self._gram(spectra).T) / 2
+
+    def table(self, removed: Array, spectra: Array | None = None) -> Table:
+        """For the sources, put back with contrasts `removed` (source,); or for ones of other `spectra` there.
+
+        The part of such a planet that the sources' own planets can make is exact. The rest is exact at the
+        centre, and is taken to vary as they do. Neither part can have a negative square.
+        """
+        # The sources come back as the table's own model, so it errs only on a trial's difference from them.
+        taken = self.grid.model(self.grid.centers, removed)
+        if spectra is None:
+            return Table(self.grid, self._own_gram, self._scores(self.spectra) + self._own_gram @ taken)
+        count, channels = spectra.shape
+        a = self.information.reshape(count, channels, count, channels)[range(count), :, range(count)]
+        a_own, a_other = (np.einsum("sk,skl,sl->s", each, a, each) for each in (self.spectra, spectra))
+        mixed = self._gram(spectra)
+        made = mixed @ self._own_basis
+        weights = self.grid.weights(self.grid.centers)
+        central = np.einsum("si,sim->sm", weights, made.reshape(count, NODES**2, -1))
+        rest = np.repeat(np.maximum(a_other - np.vecdot(central, central), 0) / a_own, NODES**2) ** 0.5
+        gram = made @ made.T + self._own_gram * np.outer(rest, rest)
+        return Table(self.grid, gram, self._scores(spectra) + mixed @ taken)
+
+    def with_free_spectra(self, table: Table) -> Table:
+        """The sources' own table, with every other spectrum at their centres marginalized."""
+        count, channels = self.spectra.shape
+        own = (np.eye(count)[:, None] * self.spectra[:, :, None]).reshape(-1, count)
+        free = inverse_of(self.information) - own @ inverse_of(own.T @ self.information @ own) @ own.T
+        cross = self.products[:, :, -1, :, :-1].reshape(count * channels, -1)
+        through = cross.T @ free
+        scores = table.scores - through @ self.scores[..., -1].ravel()
+        return Table(self.grid, table.gram - through @ cross, scores)
+
+    def contrasts(self, positions: Array, removed: Array) -> Array:
+        """The best contrasts (n, source, channel) at positions (n, source, 2)."""
+        weights, products = self.grid.weights(positions), self.products[:, :, :-1, :, :-1]
+        moved = self.grid.model(self.grid.centers, removed) - self.grid.model(positions, removed)
+        scores = np.empty((len(positions), *self.spectra.shape))
+        for i, k in np.ndindex(self.spectra.shape):
+            rest = self.scores[i, k, :-1] + moved @ products[i, k].reshape(NODES**2, -1).T
+            scores[:, i, k] = np.vecdot(rest, weights[:, i])
+        # The channels' information changes with position as the source's own does.
+        plain = self.table(removed)
+        change = np.sqrt(plain.information(self.grid.centers) / plain.information(positions))[..., None]
+        steps = (scores * change).reshape(len(scores), -1) @ inverse_of(self.information)
+        return removed[:, None] * self.spectra + steps.reshape(scores.shape) * change
+
+    @cached_property
+    def _own_basis(self) -> Array:
+        """Orthonormal combinations (source * node, n) of the sources' own planets."""
+        values, vectors = np.linalg.eigh(self._own_gram)
+        kept = values > _LEAST_EIGENVALUE * values[-1]
+        return vectors[:, kept] / np.sqrt(values[kept])
+
+    def _gram(self, spectra: Array) -> Array:
+        gram = np.einsum("sk,skitj->sitj", spectra, self.products[:, :, :-1, :, :-1])
+        return gram.reshape(len(spectra) * NODES**2, -1)
+
+    def _scores(self, spectra: Array) -> Array:
+        return np.einsum("sk,ski->si", spectra, self.scores[..., :-1]).ravel()

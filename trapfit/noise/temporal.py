@@ -7,8 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from ..templates.forward import spline_coefficients
 from ..templates.weights import frame_levels
 from .levels import keep_sources_visible
@@ -27,10 +26,6 @@ _ABOVE_NOISE = 2.0
 
 class TemporalZone(Zone):
     """Median-centred light curves, whose Gram matrix follows the references from one position to the next."""
-
-    @staticmethod
-    def _usual_widths(frames: float, fwhm_px: float) -> tuple[float, float, float]:
-        return 2.2 * fwhm_px, max(7.0, 1.5 * fwhm_px), 0.75 * fwhm_px
 
     def _prepare(self) -> None:
         exposures = len(self.curves(self.pixels.part(slice(1)), 0))

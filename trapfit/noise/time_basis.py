@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .._observation.channel import Channel
 from ..templates.exposures import Exposures
 from ..templates.forward import Track

@@ -11,8 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from ..templates.extended import SkyLight
 from ..templates.forward import Track, throughput
 from ..templates.layers import Layers

@@ -12,10 +12,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from .._base import Array, in_threads
 from .._base.matrices import inverse_cholesky, product
 from .._base.settings import Settings
-from .._base.threads import in_threads
-from .._base.types import Array
 from ..templates.exposures import Exposures, lead_of
 from ..templates.forward import Track, middle_of, psf_at, spline_coefficients, throughput
 from ..templates.layers import Layers
@@ -90,9 +89,9 @@ class Zone:
         self.data = lead_of(exposures)
         self.channel = self.data.channel
         fwhm = self.channel.fwhm_px
-        widths = self.widths_for(settings, fwhm, len(self.channel.frames))
+        widths = widths_for(settings, fwhm, len(self.channel.frames))
         self.exclusion_px, self.annulus_px, self.neighbours_px = widths
-        self.margin_px = self.margin_for(settings, fwhm) + wander_px(self.data, span_px[1])
+        self.margin_px = margin_for(settings, fwhm) + wander_px(self.data, span_px[1])
         self.margin_px -= even * self.neighbours_px
         # What is kept of a fit needs only the stamps, and must not hold on to a copy of the frames.
         channels = [replace(e.channel, frames=e.channel.frames[:0].copy(), variance=None) for e in exposures]
@@ -111,24 +110,6 @@ class Zone:
         self.references = reference_images(exposures, self.widest, self.ring(fwhm), span_px)
         self._prepare()
         self._splines = self.splines(np.array([channel.psf for channel in channels]))
-
-    @staticmethod
-    def _usual_widths(frames: float, fwhm_px: float) -> tuple[float, float, float]:
-        # Around a spot there are fewer reference pixels than along an arc.
-        return (1.2 * fwhm_px, 3 * fwhm_px, fwhm_px) if frames < 4 else (1.5 * fwhm_px, 2 * fwhm_px, fwhm_px)
-
-    @classmethod
-    def widths_for(cls, settings: Settings, fwhm_px: float, frames: float = math.inf) -> tuple[float, ...]:
-        """The sizes of `ReferenceGeometry` in pixels, with this model's defaults."""
-        given = settings.geometry.exclusion_px, settings.geometry.annulus_px, settings.geometry.neighbours_px
-        pairs = zip(given, cls._usual_widths(frames, fwhm_px), strict=True)
-        return tuple(usual if width is None else width for width, usual in pairs)
-
-    @classmethod
-    def margin_for(cls, settings: Settings, fwhm_px: float) -> float:
-        """How far from a searched separation pixels are used."""
-        exclusion, annulus, neighbours = cls.widths_for(settings, fwhm_px)
-        return max(exclusion + neighbours, annulus / 2)
 
     def ring(self, margin_px: float) -> Array:
         """Mask (y, x) of the zone and a margin."""
@@ -234,9 +215,8 @@ class Zone:
             if not self.even:
                 shown = self.layers.shown(group)
                 more = (in_band[shown].mT @ into_modes).swapaxes(0, 1)
-                zone.reference_curves[k] = self.reference_curves[k].plus(
-                    rows, more, curves[shown].swapaxes(0, 1)
-                )
+                anywhere = curves[shown].swapaxes(0, 1)
+                zone.reference_curves[k] = self.reference_curves[k].plus(rows, more, anywhere)
         return zone
 
     def _prepare(self) -> None:
@@ -282,16 +262,15 @@ class Zone:
         self.light_curves = self.layers.mixed_in_place(filtered, self.pixels)
         self._injected: tuple[Pixels, Array] | None = None
         self.reference_curves = []
+        layered = len(reduced) > 1
         rows = lattice.pick(self.pixels.index)
         for group, curves, gain in zip(self.layers.groups, in_band, gains, strict=True):
             if gain.min() < 1:
                 self.light_curves[group] *= gain
             anywhere = self.light_curves[np.ix_(self.layers.shown(group), rows)].swapaxes(0, 1)
             few = self._is_few(curves.shape[1])
-            curves = curves.reshape(anywhere.shape)
-            self.reference_curves.append(
-                ReferenceCurves(lattice, curves, anywhere, fwhm, few, len(reduced) > 1)
-            )
+            own = ReferenceCurves(lattice, curves.reshape(anywhere.shape), anywhere, fwhm, few, layered)
+            self.reference_curves.append(own)
 
     def _spatial_filter(self, shown: list[Array], around: Pixels, inside: Array, references: int) -> Array:
         """From each group's curves (pixel, layer, mode), whose last modes are those of the `references`."""
@@ -307,9 +286,8 @@ class Zone:
                 whitener = np.linalg.qr(whitener[:, :-references])[0].T @ whitener
             white.append((curves.reshape(-1, curves.shape[2]) @ whitener.T).reshape(len(curves), -1))
         ridge = _FEW_RIDGE if references and self._is_few(shown[0].shape[2]) else _RIDGE
-        return whitening_filter(
-            np.hstack(white), around.part(rows), inside[rows], self.channel.fwhm_px, ridge
-        )
+        fwhm = self.channel.fwhm_px
+        return whitening_filter(np.hstack(white), around.part(rows), inside[rows], fwhm, ridge)
 
     def _reference_pixels(self) -> Pixels:
         """The zone's pixels; in an even zone, about one in each speckle."""
@@ -365,6 +343,22 @@ class Zone:
     def _is_few(self, samples: int) -> bool:
         """Whether a pixel that keeps its mean has too few samples to show more than a shared level."""
         return self.data.keeps_mean and samples < FEW_MODES
+
+
+def widths_for(settings: Settings, fwhm_px: float, frames: float = math.inf) -> tuple[float, ...]:
+    """The sizes of `ReferenceGeometry` in pixels, with the noise model's defaults."""
+    # Around a spot there are fewer reference pixels than along an arc.
+    usual = np.multiply((1.2, 3, 1) if frames < 4 else (1.5, 2, 1), fwhm_px).tolist()
+    if settings.is_temporal:
+        usual = [2.2 * fwhm_px, max(7.0, 1.5 * fwhm_px), 0.75 * fwhm_px]
+    given = settings.geometry.exclusion_px, settings.geometry.annulus_px, settings.geometry.neighbours_px
+    return tuple(own if own is not None else width for own, width in zip(given, usual, strict=True))
+
+
+def margin_for(settings: Settings, fwhm_px: float) -> float:
+    """How far from a searched separation pixels are used."""
+    exclusion, annulus, neighbours = widths_for(settings, fwhm_px)
+    return max(exclusion + neighbours, annulus / 2)
 
 
 def halo_px(fwhm_px: float) -> float:

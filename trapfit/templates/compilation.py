@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numba
@@ -18,16 +18,14 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
+def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function to run without the GIL, cached on disk wherever numba may write."""
     try:
-        return numba.njit(function, nogil=nogil, cache=True, **_OPTIONS)
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, nogil=nogil, **_OPTIONS)
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
-# It keeps the GIL, since winning that back would take longer than the work.
-brief_kernel = partial(kernel, nogil=False)
 # A part of kernels needs no wrapper for Python and no cache of its own, and so compiles sooner.
 kernel_part: Callable[[Callable[..., Any]], Any] = register_jitable(**_OPTIONS)
 

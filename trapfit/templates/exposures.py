@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
+from .._base.arrays import distances
 from .._observation.channel import Channel, lead_among
 from . import outliers, reference_frames
 from .gaps import remove_mean, stand_in
@@ -83,7 +83,7 @@ class Exposures:
     @property
     def separation(self) -> Array:
         """Each pixel's distance (y, x) from the star's mean position."""
-        return _distances(self.usable.shape, *self.channel.centers.mean(axis=0))
+        return _distances(self.usable.shape, tuple(self.channel.centers.mean(axis=0)))
 
     @cached_property
     def halo_flux(self) -> Array:
@@ -103,11 +103,6 @@ def lead_of(exposures: Sequence[Exposures]) -> Exposures:
     return exposures[lead_among([each.channel.magnification for each in exposures])]
 
 
-@lru_cache(1)
-def _distances(shape: tuple[int, ...], x: float, y: float) -> Array:
-    return np.sqrt((np.arange(shape[1]) - x) ** 2 + (np.arange(shape[0])[:, None] - y) ** 2)
-
-
 def clean(channel: Channel, alone: bool = True, template: Template | None = None) -> Exposures:
     """Clean a channel, whose arrays change in place. It is `alone` unless there are other wavelengths."""
     for each in (channel, channel.references):
@@ -124,7 +119,7 @@ def clean(channel: Channel, alone: bool = True, template: Template | None = None
     missing, usable, unit, mean = _levelled(stack, fwhm, count)
     judged = outliers.surrounded(usable)
     if not alone:  # the core is so steep that a blend there would err by more than a bad pixel does
-        judged &= _distances(judged.shape, *channel.centers.mean(axis=0)) > 2 * fwhm
+        judged &= distances(judged.shape, tuple(channel.centers.mean(axis=0))) > 2 * fwhm
     if len(stack) > 1:
         usable &= ~outliers.hot_or_dead(stack, judged, fwhm)
         missing |= outliers.spikes(stack, judged & usable, fwhm)
@@ -226,3 +221,6 @@ def _moved(frames: Array, shifts: Array, outside: float) -> Array:
         kept = frame[max(-dy, 0) : height - max(dy, 0), max(-dx, 0) : width - max(dx, 0)]
         target[max(dy, 0) :, max(dx, 0) :][: kept.shape[0], : kept.shape[1]] = kept
     return moved
+
+
+_distances = lru_cache(1)(distances)  # Every zone asks for them.

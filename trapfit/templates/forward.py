@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import radii
 from .._observation.channel import Channel
 from . import kernels
 from .pixels import Pixels, cover
@@ -83,9 +84,8 @@ class Track:
         """For x and y, the matrix (node * sample, 2) and the shift that take the sky to the detector."""
         cos, sin = np.cos(self.angles_rad.ravel()), np.sin(self.angles_rad.ravel())
         stretch = np.multiply(self.channel.anamorphism, self.channel.magnification)
-        return np.array([(cos, sin), (-sin, cos)]).mT * stretch[:, None, None], self.centers.T[
-            ..., None, None
-        ]
+        rotations = np.array([(cos, sin), (-sin, cos)]).mT * stretch[:, None, None]
+        return rotations, self.centers.T[..., None, None]
 
     def locate(self, positions: Array) -> Array:
         """Detector x and y (2, node, sample, position) of sky offsets (position, 2)."""
@@ -215,12 +215,6 @@ def padded(squares: Array, side: int) -> Array:
     """Squares (k, n, n) with zeros around them, if they are smaller than `side`."""
     margin = max(side - squares.shape[-1], 0) // 2
     return np.pad(squares, [(0, 0), (margin, margin), (margin, margin)])
-
-
-def radii(size: int) -> Array:
-    """Distance from the middle pixel of a square."""
-    offsets = np.arange(size) - size // 2
-    return np.hypot(offsets[:, None], offsets)
 
 
 def chebyshev_nodes(count: int) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
 
 _KRIGING_REACH_PX = 2  # 24 neighbours, whose patterns of gaps fit in one integer
 # The share of a neighbour's variance that is noise of its own, which keeps the weights moderate.

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from .._base.types import Array
+from .._base import Array
 from .._observation.channel import Channel, lead_among
 from .gaps import with_nearest
 from .pixels import Pixels

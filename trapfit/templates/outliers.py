@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from .._base.types import Array
+from .._base import Array
 
 # Gaussian noise passes this in one sample of 4e11.
 _SPIKE_SIGMA = 7.0

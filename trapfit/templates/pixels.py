@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .compilation import kernel
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from .._base import Array, Position
+from .._base.arrays import distances
 from .._base.matrices import product
-from .._base.types import Array, Position
-from .._observation.bright_spot import distances
 from .._observation.channel import Channel
 
 # The starlight that decides a reference's flux and place lies within this many FWHM.

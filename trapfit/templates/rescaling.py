@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
+from .._base import Array
+from .._base.arrays import radii
 from .._observation.channel import Channel, lead_among
 from .exposures import Exposures
-from .forward import radii
 from .gaps import with_nearest
 
 _SINC_LOBES = 5  # on each side; they keep a PSF of 2.5 px to a part in a thousand

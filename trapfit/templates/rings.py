@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.types import Array
+from .._base import Array
 from . import kernels
 from .forward import Track
 from .pixels import Pixels

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .forward import Track
 from .layers import Layers
 from .pixels import Pixels

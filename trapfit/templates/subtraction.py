@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 from .exposures import Exposures, Subtraction
 from .forward import Track, add_source
 from .gaps import remove_mean, stand_in

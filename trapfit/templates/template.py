@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._base.types import Array
+from .._base import Array, InputError
 from .._observation.channel import Channel
 from .forward import padded
 

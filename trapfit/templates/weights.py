@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._base import Array
 
 _MOST_PIXELS = 1000  # enough to know a frame's level to a few percent
 _UNEVEN_LN_VARIANCE = 0.2  # frames that differ by less cannot show how the noise follows the variances

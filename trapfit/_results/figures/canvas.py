@@ -16,8 +16,7 @@ from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
-from ..._base.silence import silenced
-from ..._base.types import Array
+from ..._base import Array, silenced
 from ..text import PEAK_COUNTS, printable
 
 # Blue and vermilion stay apart in grey and under colour blindness.

@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from ..._base.errors import InputError
-from ..._base.types import Array
+from ..._base import Array, InputError
 from .. import summaries, text
 from ..sky import position_names
 from . import canvas

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from ..._base.types import Position
+from ..._base import Position
 from .canvas import HALO, without_tex
 
 CROWD = 24  # More labels would hide the figure, so then only the first few marks get one.

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from ..._base.errors import InputError
+from ..._base import InputError
 from ..sky import magnitudes
 from ..summaries import contrast_name, sector
 from . import canvas

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base import Array
 from ..compilation import kernel
 from .taps import TAPS, add_tap, add_taps, spline_weights
 

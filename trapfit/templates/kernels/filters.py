@@ -1,8 +1,10 @@
 """Filtering the light curves of many pixels, and reading them between the pixels."""
 
+from typing import Any
+
 import numpy as np
 
-from ..._base.types import Array
+from ..._base import Array
 from ..compilation import kernel
 from .taps import LANES, TAPS, add_tap, add_taps, spline_weights
 
@@ -22,7 +24,8 @@ def _convolve(
     """With the taps in the order of the pixels that they meet, and the extent (row, 2) of each row."""
     size, half, times = len(flipped), len(flipped) // 2, curves.shape[1]
     source, total = curves.reshape(-1), out.reshape(-1)
-    weights, start = flipped.reshape(-1), np.int64(0)
+    weights = flipped.reshape(-1)
+    start: Any = np.int64(0)
     while start < len(ys):
         run = 1
         while run < min(LANES, len(ys) - start):

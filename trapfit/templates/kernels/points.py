@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base import Array
 from ..compilation import kernel, kernel_part
 from .taps import LANES, TAPS, add_taps, spline_weights
 

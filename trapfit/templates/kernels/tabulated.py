@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base import Array
 from ..compilation import kernel, kernel_part
 
 NODES = 10  # on each axis; they interpolate the log likelihood to 0.2% of its peak

@@ -1,0 +1,11 @@
+from .errors import InputError as InputError
+from .errors import collecting_warnings as collecting_warnings
+from .errors import number_within as number_within
+from .errors import silenced as silenced
+from .errors import warn as warn
+from .errors import whole_number as whole_number
+from .files import PathLike as PathLike
+from .threads import in_threads as in_threads
+from .threads import single_threaded_blas as single_threaded_blas
+from .types import Array as Array
+from .types import Position as Position

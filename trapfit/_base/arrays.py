@@ -1,0 +1,63 @@
+"""Distances, neighbours and robust statistics of images."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from .types import Array, Position
+
+
+def distances(shape: tuple[int, ...], center: Position) -> Array:
+    y, x = np.ogrid[: shape[-2], : shape[-1]]
+    return np.hypot(x - center[0], y - center[1])
+
+
+def scatter(values: Array) -> float:
+    """The standard deviation of values around zero, if a minority of them are wild."""
+    return float(1.48 * np.nanmedian(np.abs(values)))
+
+
+def ring_medians(image: Array, radius: Array, width: float) -> Array:
+    """The image's round part: the medians of the known pixels in rings of that `width`, interpolated."""
+    known = np.isfinite(image)
+    # About a centred star, whole circles of pixels lie on the edges of rings. Rounding must not part them.
+    ring = (radius / width + 0.499).astype(int)
+    present = np.unique(ring[known])
+    return np.interp(radius / width, present, ndimage.median(image[known], ring[known], present))
+
+
+def middle(values: Array) -> Array:
+    """The median along the first axis of the known values. Where there are none it is NaN, in silence."""
+    count = np.isfinite(values).sum(axis=0)
+    ordered = np.sort(values, axis=0)  # NaN sorts last
+    return np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
+
+
+def fourier_shift(images: Array, dx: float, dy: float) -> Array:
+    """Move images (..., y, x) by a fraction of a pixel, without blur."""
+    margin = 8
+    padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin)] * 2, mode="linear_ramp")
+    height, width = padded.shape[-2:]
+    phase = np.fft.fftfreq(height)[:, None] * dy + np.fft.rfftfreq(width) * dx
+    moved = np.fft.irfft2(np.fft.rfft2(padded) * np.exp(-2j * np.pi * phase), (height, width))
+    return moved[..., margin:-margin, margin:-margin]
+
+
+def filled(image: Array, fallback: float) -> Array:
+    """Replace each NaN by the mean of its neighbours, or by `fallback` where most are NaN too. In place."""
+    holes = np.isnan(image)
+    if holes.any():
+        around = neighbourhood(image)[:, holes]
+        count = np.isfinite(around).sum(axis=0)
+        image[holes] = np.where(count >= 5, np.nansum(around, axis=0) / np.maximum(count, 1), fallback)
+    return image
+
+
+def radii(size: int) -> Array:
+    """Distance from the middle pixel of a square."""
+    return distances((size, size), (size // 2, size // 2))
+
+
+def neighbourhood(image: Array) -> Array:
+    """The 3 x 3 pixels around each pixel, as shape (9, y, x)."""
+    return np.moveaxis(sliding_window_view(np.pad(image, 1, "edge"), (3, 3)).reshape(*image.shape, 9), -1, 0)
