@@ -109,7 +109,7 @@ def test_silence_in_one_thread_hides_nothing_in_another():
 
 KILLED = """
 import os, signal
-from trapfit._base.workers import processes
+from trapfit._base.threads import processes
 with processes(2) as run:
     print(run(os.getppid) == os.getpid(), flush=True)
     os.kill(os.getpid(), signal.SIGKILL)

@@ -15,7 +15,7 @@ from trapfit._search.zone_fits import information
 from trapfit.noise import levels, linear_algebra
 from trapfit.noise.spatial import filter_curves
 from trapfit.templates import kernels, outliers, pixels
-from trapfit.templates.forward import spline_coefficients
+from trapfit.templates.forward import Track, spline_coefficients
 from trapfit.templates.pixels import Pixels
 
 seeds = st.integers(0, 2**32 - 1)
@@ -92,8 +92,8 @@ def test_correlate_is_the_adjoint_of_render_with_its_slopes(seed):
 def test_locate_rotates_against_the_angle(seed):
     rng = np.random.default_rng(seed)
     angles, centers, positions = rng.normal(size=(5, 2)), rng.normal(size=(5, 2)), rng.normal(size=(3, 2))
-    xs, ys = np.empty((2, 5, 2, 3))
-    kernels.locate(angles, centers, np.array([1.1, 0.9]), positions, xs, ys)
+    channel = SimpleNamespace(anamorphism=(1.1, 0.9), magnification=1.0)
+    xs, ys = Track(channel, angles, centers, np.eye(5)).locate(positions)
     turned = np.exp(-1j * angles)[..., None] * (positions @ (1, 1j))
     np.testing.assert_allclose(xs, centers[:, 0, None, None] + 1.1 * turned.real)
     np.testing.assert_allclose(ys, centers[:, 1, None, None] + 0.9 * turned.imag)
@@ -108,26 +108,6 @@ def test_cover_marks_discs(seed, radius):
     rows, columns = np.indices(SHAPE)
     squares = (columns[..., None] - np.rint(xs)) ** 2 + (rows[..., None] - np.rint(ys)) ** 2
     np.testing.assert_array_equal(mask, (squares <= radius * radius).any(axis=-1))
-
-
-@quick
-@given(seeds)
-def test_choose_and_gather_equal_plain_masks(seed):
-    rng = np.random.default_rng(seed)
-    (xs, ys), radii = rng.uniform(0, 24, (2, 2, 4)), np.array([3, 5, rng.choice([-1, 2.5])])
-    separation, available, masks = rng.random(SHAPE), rng.random(SHAPE) < 0.9, np.zeros((3, *SHAPE), bool)
-    pixels.choose(xs, ys, radii, separation, np.array([0.2, 0.3]), available, masks)
-    rows, columns = np.indices(SHAPE)[..., None, None]
-    track, mirror = np.hypot(columns - np.rint(xs), rows - np.rint(ys)).min(axis=-1).transpose(2, 0, 1)
-    free = available & (track > 3)
-    references = free & ((track <= 5) | (mirror <= radii[2]) | (abs(separation - 0.25) <= 0.05))
-    np.testing.assert_array_equal(masks, [available & (track <= 3), references, free & (mirror <= radii[2])])
-
-    cube, out, source = rng.normal(size=(*SHAPE, 4)), np.empty((references.sum(), 4)), Pixels.of(available)
-    np.testing.assert_array_equal([source.ys, source.xs], np.nonzero(available))
-    np.testing.assert_array_equal(source.index[available], np.arange(available.sum()))
-    pixels.gather(cube[available], source.ys, source.xs, references, masks[2], 3.0, out)
-    np.testing.assert_allclose(out, (cube * np.where(masks[2], 3, 1)[..., None])[references])
 
 
 @quick
@@ -193,26 +173,20 @@ def dense_sharpness(frames):
 
 def test_sharpness_equals_its_dense_form():
     image = np.random.default_rng(0).standard_t(2, SHAPE).astype(np.float32)
-    found = np.array([outliers._is_sharp(image, y, x, 0.15) for y, x in np.ndindex(SHAPE)]).reshape(SHAPE)
+    found = outliers._are_sharp(image[None], list(np.ndindex(1, *SHAPE)), 4.0).reshape(SHAPE)
     np.testing.assert_array_equal(found, dense_sharpness(image[None])[0])
     assert 0 < found.mean() < 0.5
 
 
-def test_roughness_and_spikes_equal_their_dense_forms():
+def test_spikes_equal_their_dense_form():
     frames = np.random.default_rng(0).normal(size=(30, *SHAPE)).astype(np.float32)
     frames[4, 8, 9] += 40
     frames[9] += 300 * gaussian(SHAPE, 15, 12)
     measured = np.pad(np.ones(np.subtract(SHAPE, 2), bool), 1)
-    by_pixel, by_frame = np.zeros(SHAPE, np.float32), np.zeros(30, np.float32)
-    outliers._measure_roughness(frames, measured, by_pixel, by_frame)
     steps = ndimage.convolve(frames, [[[0, -0.25, 0], [-0.25, 1, -0.25], [0, -0.25, 0]]])
-    np.testing.assert_allclose(by_pixel, abs(steps).mean(axis=0) * measured, rtol=1e-4)
-    np.testing.assert_allclose(
-        by_frame, (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1), rtol=1e-4
-    )
-
-    spikes = np.zeros(frames.shape, bool)
-    outliers._mark_spikes(frames, measured, by_pixel, by_frame.clip(1), 0.15, spikes)
+    by_pixel = abs(steps).mean(axis=0)
+    by_frame = (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1)
+    spikes = outliers.spikes(frames, measured, 4.0)
     high = abs(steps) > 7 * np.sqrt(np.pi / 2) * by_frame.clip(1)[:, None, None] * by_pixel
     np.testing.assert_array_equal(spikes, high & dense_sharpness(frames) & measured)
     assert np.argwhere(spikes).tolist() == [[4, 8, 9]]

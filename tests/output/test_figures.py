@@ -61,17 +61,20 @@ def test_magnitudes_lie_level_with_their_contrasts():
     ],
 )
 def test_the_corner_plots_units_and_truths(scale, coordinates, labels, truth):
+    def is_truth(line):
+        return line.get_color() == "black" and list(line.get_ydata()) == [0, 1]
+
     figure = make_fit(scale=scale).corner(truths=(-6, 8, 1e-4), coordinates=coordinates)
-    bottom = figure.axes[3:]
+    bottom = figure.axes[6:]
     assert [axes.get_xlabel() for axes in bottom] == [*labels, "Contrast (10⁻⁴)"]
-    marked = [line.get_xdata()[0] for axes in bottom for line in axes.lines if line.get_gid() == "truth"]
+    marked = [line.get_xdata()[0] for axes in bottom for line in axes.lines if is_truth(line)]
     assert marked == pytest.approx([*truth, 1], abs=0.01)
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["emcee", "dynesty", "truth"]
 
 
 def test_contours_hold_the_shares_that_the_legend_states():
     fit = make_fit()
-    _, *outlines = fit.corner().axes[1].collections
+    _, *outlines = fit.corner().axes[3].collections
     for outline, chain in zip(outlines, fit.chains.values(), strict=True):
         samples = dataclasses.replace(fit, chains={"emcee": chain}).samples
         points = np.column_stack([samples["separation_mas"], samples["pa_deg"]])
@@ -80,7 +83,7 @@ def test_contours_hold_the_shares_that_the_legend_states():
 
 
 def test_a_posterior_across_north_is_drawn_in_one_piece():
-    low, high = make_fit(at=(0.05, 10)).corner(truths=(-0.1, 10, 1e-4)).axes[2].get_xlim()
+    low, high = make_fit(at=(0.05, 10)).corner(truths=(-0.1, 10, 1e-4)).axes[4].get_xlim()
     assert 350 < low < 360 < high < 370
 
 
