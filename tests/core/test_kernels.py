@@ -1,5 +1,6 @@
 """Each kernel against a plain dense version."""
 
+from functools import partial
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -11,6 +12,7 @@ from scipy import ndimage, signal
 from skies import gaussian
 
 from trapfit._base.matrices import inverse_cholesky
+from trapfit._search.derotation import add_derotated
 from trapfit._search.zone_fits import information
 from trapfit.noise import levels, linear_algebra
 from trapfit.noise.spatial import filter_curves
@@ -97,6 +99,21 @@ def test_locate_rotates_against_the_angle(seed):
     turned = np.exp(-1j * angles)[..., None] * (positions @ (1, 1j))
     np.testing.assert_allclose(xs, centers[:, 0, None, None] + 1.1 * turned.real)
     np.testing.assert_allclose(ys, centers[:, 1, None, None] + 0.9 * turned.imag)
+
+
+@quick
+@given(seeds)
+def test_derotation_equals_linear_interpolation(seed):
+    rng = np.random.default_rng(seed)
+    frames, offset = rng.normal(size=(3, *SHAPE)), np.where(rng.random(SHAPE) < 0.05, np.nan, 1.0)
+    poses, places = rng.normal((12, 10, 0), 2, (3, 3)), rng.uniform(-12, 12, (4, 5, 2))
+    total, count = np.zeros((2, 4, 5))
+    add_derotated(frames, offset, 2.0, poses, np.array([1.1, 0.9]), places, total, count)
+    turned = np.exp(-1j * poses[:, 2, None, None]) * (places @ (1, 1j))
+    where = np.stack([0.9 * turned.imag, 1.1 * turned.real], axis=1) + poses[:, 1::-1, None, None]
+    dense = list(map(partial(ndimage.map_coordinates, order=1, cval=np.nan), frames + offset, where))
+    np.testing.assert_allclose(total, 2 * np.nansum(dense, axis=0))
+    np.testing.assert_array_equal(count, np.isfinite(dense).sum(axis=0))
 
 
 @quick

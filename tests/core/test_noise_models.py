@@ -29,7 +29,7 @@ def on_frames(zone, noise):
 
 def literal_design(zone):
     """Equation 13, less the planet: principal components of the median-centred references, and a constant."""
-    references = zone.channel.frames[:, zone.select(POSITION[None])[1][0]].astype(float)
+    references = zone.pixels.pick(zone.channel.frames)[:, zone.select(POSITION[None])[1][0]].astype(float)
     sigma = zone._frame_sigma[:, None]
     components = np.linalg.svd((references - np.median(references, axis=0)) / sigma, full_matrices=False)[0]
     return np.column_stack([sigma * components[:, : round(0.3 * len(references))], np.ones(len(references))])

@@ -1,38 +1,75 @@
 """The classical image: the frames less a model of the star's light, turned north up and averaged."""
 
-from functools import partial
+import math
 
 import numpy as np
-from scipy import ndimage
 
 from .._base import Array, in_threads
-from ..templates.exposures import Exposures
-from ..templates.forward import Track
+from ..templates.compilation import kernel
 from .dataset import Dataset
+
+_ROWS_A_TASK = 32
 
 
 def derotated(dataset: Dataset) -> Array | None:
-    """The image (y, x) on the maps' pixels, in the cube's units. It needs references or rotation."""
+    """The image (y, x) on the pixels of the maps, in the cube's units.
+
+    The model is the mean reference frame, or else the mean frame. With neither references nor rotation, that
+    would leave nothing, and there is no image.
+    """
     channels = dataset.residual(())
     if not dataset.rotation_rad and not len(channels[0].references):
         return None
-    parts = [(data, frames) for data in channels for frames in np.array_split(range(dataset.n_frames), 4)]
-    total, count = np.sum(list(in_threads(partial(_sums, dataset.layout.half), parts, dataset.threads)), 0)
+    places = dataset.layout.positions
+    total = np.zeros(places.shape[:2])
+    count = np.zeros(places.shape[:2])
+    for data in channels:
+        # The frames have lost their mean already.
+        offset = data.mean - data.references.mean(axis=0) if len(data.references) else 0.0
+        offset = np.where(data.covered, offset, np.nan).astype(np.float32)
+        channel = data.channel
+        poses = np.column_stack([channel.centers, np.radians(channel.angles_deg)])
+        stretch = np.multiply(channel.anamorphism, channel.magnification, dtype=float)
+
+        def add_rows(
+            first: int, arguments: tuple = (channel.frames, offset, data.unit, poses, stretch)
+        ) -> None:
+            rows = slice(first, first + _ROWS_A_TASK)
+            add_derotated(*arguments, places[rows], total[rows], count[rows])
+
+        list(in_threads(add_rows, range(0, len(places), _ROWS_A_TASK), dataset.threads))
     return np.where(dataset.layout.searched & (count > 0), total / np.maximum(count, 1), np.nan)
 
 
-def _sums(half: int, part: tuple[Exposures, Array]) -> Array:
-    """Of some frames turned north up, and of where they have data: (2, y, x)."""
-    data, frames = part
-    # The frames have lost their mean already. With references, theirs is the model.
-    rest = data.mean - data.references.mean(axis=0) if len(data.references) else 0
-    rest = np.where(data.covered, rest, np.nan).astype(np.float32)
-    corners = Track.of_frames(data.channel, 0).locate(np.array([(0, 0), (0, 1), (1, 0)]) - half)[::-1, :, 0]
-    sums = np.zeros((2, 2 * half + 1, 2 * half + 1), np.float32)
-    for t in frames:
-        steps = corners[:, t, 1:] - corners[:, t, :1]
-        frame = data.channel.frames[t] + rest
-        image = ndimage.affine_transform(frame, steps, corners[:, t, 0], sums.shape[1:], order=1, cval=np.nan)
-        np.add(sums[0], image, out=sums[0], where=np.isfinite(image))
-        sums[1] += np.isfinite(image)
-    return sums * [[[data.unit]], [[1]]]
+@kernel
+def add_derotated(
+    frames: Array,
+    offset: Array,
+    unit: float,
+    poses: Array,
+    stretch: Array,
+    places: Array,
+    total: Array,
+    count: Array,
+) -> None:
+    """Add up ``unit * (frames + offset)`` at sky offsets (y, x, 2), by linear interpolation.
+
+    `poses` (frame, 3) are the star's x and y, and the angle. Where `offset` is NaN, nothing is counted.
+    """
+    height, width = offset.shape
+    for t in range(len(frames)):
+        cos = math.cos(poses[t, 2])
+        sin = math.sin(poses[t, 2])
+        for row in range(places.shape[0]):
+            for column in range(places.shape[1]):
+                x = poses[t, 0] + stretch[0] * (places[row, column, 0] * cos + places[row, column, 1] * sin)
+                y = poses[t, 1] + stretch[1] * (places[row, column, 1] * cos - places[row, column, 0] * sin)
+                if not (0 <= x < width - 1 and 0 <= y < height - 1):
+                    continue
+                value = 0.0
+                for i in (int(y), int(y) + 1):
+                    for j in (int(x), int(x) + 1):
+                        value += (frames[t, i, j] + offset[i, j]) * (1 - abs(y - i)) * (1 - abs(x - j))
+                if not math.isnan(value):
+                    total[row, column] += unit * value
+                    count[row, column] += 1

@@ -62,13 +62,20 @@ def explain(
         raise InputError(f"No usable pixels lie along the track of ({x:g}, {y:g}). Check the position.")
 
     fitted, masks = choice
-    references = zone.curves(Pixels.of(masks[0]), channel).astype(float)
+    references = zone.curves(zone.pixels.part(masks[0]), channel).astype(float)
     if not zone.data.keeps_mean:
         references -= np.median(references, axis=0)
     components = np.linalg.svd(references, full_matrices=False)[0]
     components = components[:, : max(round(settings.fraction * len(components)), 1)]
     figure = canvas.new_figure(11.2, 5.6)
-    _draw_pixels(canvas.add_axes(figure, 0.7, 0.9, 4.1, 4.1), zone, fitted, masks[0], best, channel)
+    _draw_pixels(
+        canvas.add_axes(figure, 0.7, 0.9, 4.1, 4.1),
+        zone,
+        fitted,
+        zone.pixels.part(masks[0]).index >= 0,
+        best,
+        channel,
+    )
     _draw_components(canvas.add_axes(figure, 5.8, 3.1, 5.2, 1.9), components)
     curve_axes = canvas.add_axes(figure, 5.8, 0.6, 5.2, 2.3)
     _draw_light_curve(curve_axes, zone, fitted, components, best, channel, source.contrasts[channel])

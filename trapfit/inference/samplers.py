@@ -19,7 +19,7 @@ _MOST_STEPS = 20_000  # many times what a sound posterior needs
 _MOST_CALLS = 400_000  # likewise
 _LEAP_FREEDOM = 7  # heavier tails than a posterior has, so that no walker sticks in one
 # A peak that fills most of the unit cube is served best by many live points and few iterations.
-_LIVE_POINTS = 520
+_LIVE_POINTS = 400
 _REMAINING_LN_Z = 0.4
 _LN_Z_PRECISION = 0.2  # far below what the choice of prior does to ln B
 _PROPOSALS = 400  # at a time; about as many as one bound serves

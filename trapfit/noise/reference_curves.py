@@ -59,7 +59,7 @@ class ReferenceCurves:
     ) -> Array:
         """The prior covariance (mode, mode) of the systematics, with its floor of white noise.
 
-        It is learnt from `masks` (2, y, x) of the references and of the mirrored ones among them, or else
+        It is learnt from `masks` (2, pixel) of the references and of the mirrored ones among them, or else
         from all pixels. A user's `own` estimator takes the place of the sample covariance.
         """
         if masks is None and own is None:
@@ -67,7 +67,7 @@ class ReferenceCurves:
         else:
             weights = np.ones(len(self.pixels))
             if masks is not None:
-                weights = np.array([1, 0 if self.few else _MIRROR_WEIGHT]) @ self.pixels.pick(masks)
+                weights = np.array([1, 0 if self.few else _MIRROR_WEIGHT]) @ masks
             rows = np.flatnonzero(weights)
             _, layers, modes = self._curves.shape
             curves = np.take(self._curves, rows, axis=0).reshape(-1, modes)

@@ -83,9 +83,8 @@ class TemporalZone(Zone):
                 groups.append(replace(group, precision=precision))
             yield Noise(pixels, self.splines_at(positions), self.layers, groups)
 
-    def components(self, references: Array, count: int, group: slice) -> Array:
-        """Up to `count` leading components (frame, component) of the references, limited to their rank."""
-        chosen = self.pixels.pick(references)
+    def components(self, chosen: Array, count: int, group: slice) -> Array:
+        """Up to `count` leading components (frame, component) of the `chosen` pixels, within their rank."""
         layers = self.layers.shown(group)
         if self._few:
             # The target would be a component of its own, planet and all. So only the references' count.

@@ -107,6 +107,7 @@ class Zone:
         if len(self.pixels) < 4 * FEWEST_REFERENCES:
             self.available[:] = False
             return
+        self._separations = self.pixels.pick(self.separation)
         self.references = reference_images(exposures, self.widest, self.ring(fwhm), span_px)
         self._prepare()
         self._splines = self.splines(np.array([channel.psf for channel in channels]))
@@ -119,25 +120,31 @@ class Zone:
     def select(self, positions: Array) -> tuple[Pixels, Array] | None:
         """The pixels for a planet at any of the positions (n, 2), or None if too few are there.
 
-        Returns those to fit, and masks (2, y, x) of the references and of those that mirror the track.
+        Returns those to fit, and masks (2, pixel) of the references and of those that mirror the track.
         """
+        if len(self.pixels) < 4 * FEWEST_REFERENCES:
+            return None
         places = self._at_every_wavelength(positions)
-        fitted = self.track.footprint(places, self.exclusion_px) & self.available
-        references, mirrored = masks = np.zeros((2, *fitted.shape), bool)
-        free = self.available if self.even else self.available & ~fitted
+
+        def near(places: Array, radius_px: float) -> Array:
+            return self.pixels.pick(self.track.footprint(places, radius_px))
+
+        fitted = near(places, self.exclusion_px)
+        references, mirrored = masks = np.zeros((2, len(fitted)), bool)
+        free = ~fitted | self.even
         if not self.even:
             if self.settings.geometry.mirror:
                 radius = self.exclusion_px if self.settings.is_temporal else self.channel.fwhm_px / 3
-                mirrored |= free & self.track.footprint(-places, radius)
+                mirrored |= free & near(-places, radius)
             middle = round(float(np.hypot(*positions.T).sum()) / len(positions))
             low, high = np.multiply(middle, self.magnified) + np.array([-0.5, 0.5]) * self.annulus_px
-            beside = self.track.footprint(places, self.exclusion_px + self.neighbours_px)
-            references |= free & (mirrored | beside | (self.separation >= low) & (self.separation <= high))
+            annulus = (self._separations >= low) & (self._separations <= high)
+            references |= free & (mirrored | annulus | near(places, self.exclusion_px + self.neighbours_px))
         if np.count_nonzero(references) < FEWEST_REFERENCES:
             references |= free
         if min(np.count_nonzero(references), np.count_nonzero(fitted)) < FEWEST_REFERENCES:
             return None
-        return self.layers.by_depth(Pixels.of(fitted)), masks
+        return self.layers.by_depth(self.pixels.part(fitted)), masks
 
     def curves(self, pixels: Pixels, k: int) -> Array:
         """A channel's light curves (exposure, pixel): its frames, and then what reference frames add."""
