@@ -44,7 +44,7 @@ def test_the_tutorial_runs_and_tells_the_truth(data_folder, tmp_path):
 def assert_the_input_is_as_told(observation, page):
     assert observation.n_frames == quoted("# images of the star")
     assert np.ptp(observation.angles_deg) == pytest.approx(quoted("turned by about # degrees"), abs=5)
-    assert "--center 51 51." in page  # the warning of `check`
+    assert "The star is at (50.7" in page  # as `check` finds it
     assert "Keep it." in page
 
 

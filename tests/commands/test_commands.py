@@ -30,6 +30,7 @@ from trapfit._search.dataset import Dataset
 from trapfit._search.detect import detect_fractions
 
 
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ")  # corner imports it, except in a process of trapfit's own
 def test_beta_pic_b_end_to_end(data_folder, tmp_path):
     calibration = "--center 51 51 --pixel-scale 27.19 --angle-offset -104.39"
     shown = succeed("run", *files_of(data_folder / "betapic_naco"), *calibration.split(), "--out", tmp_path)
@@ -191,11 +192,12 @@ def test_check_says_which_sign_shows_a_source(sequences, target, flags, advice):
     assert "Memory: about" in shown
 
 
-def test_a_wrong_centre_is_pointed_out(data_folder, tmp_path):
+def test_a_wrong_centre_is_corrected_in_plain_view(data_folder, tmp_path):
     files = files_of(data_folder / "betapic_naco")
-    assert "give --center 51 51" in succeed("check", *files, "--quick").out
-    lines = succeed("detect", *files, "--outer", 12, "--out", tmp_path).err.splitlines()
-    assert sum(line.startswith("warning: The star does not seem to be at (50, 50)") for line in lines) == 1
+    assert "The star is at (50.7" in succeed("check", *files, "--quick").out
+    shown = succeed("detect", *files, "--center", 52, 52, "--outer", 12, "--out", tmp_path)
+    assert shown.err.count("warning: The star is at (50.7") == 1
+    assert "not the given (52, 52)" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_validate_writes_its_results(sequences, tmp_path):

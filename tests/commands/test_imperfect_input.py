@@ -35,8 +35,8 @@ def test_a_stand_in_is_recorded_and_repeated(files, tmp_path, capsys):
 @pytest.mark.parametrize("command", [["check", "--quick"], ["detect", *QUICK, "--out", "result"]])
 def test_each_warning_is_said_once(files, capsys, command):
     assert main([*command, *files, "--center", "23", "18"]) == 0
-    said = "".join(capsys.readouterr())
-    assert said.count("does not seem to be at") == said.count("nothing new") == 1
+    said = capsys.readouterr()[command[0] == "detect"]
+    assert said.count("not the given (23, 18)") == said.count("nothing new") == 1
 
 
 def test_a_survey_takes_a_stand_in_and_warns_once(files, tmp_path):
@@ -45,4 +45,4 @@ def test_a_survey_takes_a_stand_in_and_warns_once(files, tmp_path):
     )
     assert main(["survey", "all.csv", *QUICK, "--out", "survey"]) == 0
     page = (tmp_path / "survey" / "index.html").read_text()
-    assert page.count("does not seem to be at") == page.count("nothing new") == page.count("peak counts") == 1
+    assert page.count("not the given (23, 18)") == page.count("nothing new") == page.count("peak counts") == 1

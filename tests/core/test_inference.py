@@ -248,7 +248,7 @@ def test_the_verdict_follows_the_rule(fit):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"sampler": "nuts"}, "no sampler"),
+        ({"sampler": "nuts"}, "sampler cannot be"),
         ({"seed": -1}, "seed"),
         ({"contrast_prior": (0, 1)}, "logpdf"),
         ({"contrast_prior": stats.uniform(-2, 1)}, "rule out"),

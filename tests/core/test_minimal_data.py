@@ -78,7 +78,7 @@ def test_a_psf_for_each_frame(model):
     planet = [gaussian((65, 65), p.real, p.imag, w) / w**2 for p, w in zip(places, widths, strict=True)]
     psfs = peak * np.array([gaussian((25, 25), 12, 12, w) / w**2 for w in widths])
     cube = simulation.cube + 0.3 * peak * np.array(planet)
-    right, wrong = (best(rebuilt(simulation, cube, psf=psf), model) for psf in (psfs, psfs[0]))
+    right, wrong = (best(rebuilt(simulation, cube, psf=psf), model, psf_zoom=1) for psf in (psfs, psfs[0]))
     assert right[2] == pytest.approx(0.3, rel=0.02)
     assert wrong[2] < 0.25
 
@@ -112,7 +112,9 @@ def test_gaps_and_irregular_fields_do_not_poison_the_map(model):
     assert np.isfinite(at(search.snr, 33, 0))
     assert [c.snr > 5.5 for c in search.candidates].count(True) == 1
     assert search.candidates[0].contrast == pytest.approx(truth[2], rel=0.1)
-    assert search.candidates[0].snr > 0.85 * best(simulation.observation(), model)[3]
+    assert (
+        search.candidates[0].snr > 0.85 * best(simulation.observation(), model, inner_px=None, outer_px=34)[3]
+    )
 
 
 def test_variances_deepen_uneven_frames(model):

@@ -134,7 +134,7 @@ def test_a_resolved_source_gets_its_flux_only_from_its_template():
     def blurred(psf, *_):
         return ndimage.gaussian_filter(np.pad(psf, [(0, 0), (3, 3), (3, 3)]), (0, 1.3, 1.3))
 
-    point = trapfit.detect(obs, outer_px=14).candidates[0]
+    point = trapfit.detect(obs, outer_px=14, psf_zoom=1).candidates[0]
     fit = trapfit.characterize(obs, point, template=returning(Template, "images", blurred), **QUICK)
     assert point.contrast < 0.8 * PLANET[2]
     assert fit.contrast == pytest.approx(PLANET[2], rel=0.1)

@@ -130,7 +130,9 @@ def with_planet(image_at, change):
         psf=peak * gaussian((49, 49), 24, 24),
     )
     told = plain._with_frames(lambda _, channel: replace(channel, **change(channel)))
-    return [trapfit.detect(each, **RING).candidates[0].contrast / contrast for each in (told, plain)]
+    return [
+        trapfit.detect(each, psf_zoom=1, **RING).candidates[0].contrast / contrast for each in (told, plain)
+    ]
 
 
 def test_a_map_of_transmission_acts_on_each_frame():

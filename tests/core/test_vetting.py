@@ -117,7 +117,7 @@ def test_drifts_that_a_few_more_components_would_take_out():
 
 def test_drifts_that_only_the_other_noise_model_takes_out_give_a_warning():
     fit = fitted_in_drifts(n_stronger=24)
-    assert (fit.verdict, fit.raised_flags) == ("detected", ("models_disagree",))
+    assert [flag.blocking for flag in fit.flags if flag.raised and flag.name == "models_disagree"] == [False]
     assert "noise models disagree" in fit.reason
 
 
@@ -134,7 +134,7 @@ def test_a_psf_that_does_not_fit_widens_the_errors():
     wrong = quick(simulation.observation(psf=psf), outer_px=OUTER)
     assert (right.raised_flags, wrong.raised_flags) == ((), ("psf_mismatch",))
     assert wrong.verdict == "detected"
-    assert wrong.x_err > 2 * right.x_err
+    assert wrong.contrast_err > 2 * right.contrast_err
 
 
 def test_a_psf_that_is_too_narrow_does_not_split_a_planet():

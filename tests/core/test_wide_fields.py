@@ -170,7 +170,7 @@ def test_stars_on_one_track_do_not_refit_each_others_deviations(monkeypatch):
 
 
 def test_a_star_that_the_search_leaves_in_makes_no_far_one_a_false_alarm():
-    hidden, far = (90, 2.2 * FWHM, 8), (-88, 10, 1.6)
+    hidden, far = (90, 2.2 * FWHM, 4), (-88, 10, 1.6)  # so faint, it may be its neighbour's PSF
     observation = noise_with([(90, 0, 300), hidden, far])
     search = trapfit.detect(observation, inner_px=80, outer_px=100, threshold=6)
     assert len(search.candidates) == 2

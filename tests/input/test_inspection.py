@@ -13,29 +13,34 @@ def doubts(make, *arguments, **options):
     return [str(warning.message) for warning in caught]
 
 
+def assert_holds(observation, center):
+    assert observation.center_err_px < 0.5
+    assert observation.center == pytest.approx(center, abs=3 * observation.center_err_px)
+
+
+@pytest.mark.filterwarnings("ignore:The star is at")
 @pytest.mark.parametrize("center", [None, (51, 50), (52, 52), (40, 60), (20, 25)])
 def test_beta_pic_is_found_from_a_wrong_center(beta_pic_arrays, center):
-    (warning,) = doubts(Observation, **beta_pic_arrays, center=center)
-    assert warning.endswith("--center 51 51.")
+    assert len(doubts(Observation, **beta_pic_arrays, center=center)) == (center is not None)
+    assert_holds(Observation(**beta_pic_arrays, center=center), (51, 51))
 
 
 def test_beta_pic_is_found_on_a_whole_detector(beta_pic_arrays):
     frames = np.random.default_rng(0).normal(size=(4, 900, 900)).astype(np.float32)
     frames[:, 600:701, 200:301] = beta_pic_arrays["cube"][::20]
-    (warning,) = doubts(Observation, frames, angles=[0, 20, 40, 60], psf=beta_pic_arrays["psf"])
-    assert warning.endswith("--center 251 651.")
+    assert_holds(Observation(frames, angles=[0, 20, 40, 60], psf=beta_pic_arrays["psf"]), (251, 651))
 
 
 def test_beta_pic_is_quiet_at_its_center(beta_pic_arrays):
     assert doubts(Observation, **beta_pic_arrays, center=(51, 51)) == []
 
 
+@pytest.mark.filterwarnings("ignore:The star is at")
 @pytest.mark.parametrize("seed", range(100, 106))
 def test_simulations_are_quiet_until_the_center_is_wrong(seed):
     sim = simulate(n_frames=7, size=70 + seed % 2, seed=seed, drift_px=seed % 3, planets=[(12, 5, 1e-3)])
     assert doubts(sim.observation) == []
-    (warning,) = doubts(sim.observation, centers=sim.centers + np.array([5, -3]))
-    assert "does not seem to be at" in warning
+    assert_holds(sim.observation(centers=sim.centers + np.array([5, -3])), sim.observation().center)
 
 
 @pytest.mark.parametrize("angles", [np.linspace(0, 50, 6), [0, 0, 0, 15, 15, 15]])

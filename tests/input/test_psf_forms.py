@@ -103,9 +103,11 @@ def test_a_stand_in_that_cannot_be_drawn(small, options, message):
 
 
 def widths_are_judged(warned, fwhm, **arguments):
-    said = [warned("grain", **arguments | {"psf": "airy", "fwhm_px": k * fwhm})[1] for k in (1, 1.6, 1 / 1.6)]
-    assert [len(each) for each in said] == [0, 1, 1]
-    assert "wider" in said[1][0] and "narrower" in said[2][0] and "--fwhm" in said[1][0]
+    kept, said = warned("speckles show", **arguments | {"psf": "airy", "fwhm_px": fwhm})
+    assert kept.fwhm_px == fwhm and not said
+    for factor in (1.6, 1 / 1.6):
+        mended, said = warned("speckles show", **arguments | {"psf": "airy", "fwhm_px": factor * fwhm})
+        assert len(said) == 1 and mended.fwhm_px == pytest.approx(fwhm, rel=0.2)
 
 
 def test_the_width_is_judged_on_beta_pic(warned, beta_pic_arrays):
@@ -113,8 +115,8 @@ def test_the_width_is_judged_on_beta_pic(warned, beta_pic_arrays):
     short = {"cube": beta_pic_arrays["cube"][::8], "angles": beta_pic_arrays["angles"][::8]}
     widths_are_judged(warned, 4.7, **short, center=(51, 51))
     fine = ndimage.zoom(beta_pic_arrays["psf"].astype(float), 3)
-    (said,) = warned("grain", **beta_pic_arrays | {"psf": fine}, center=(51, 51))[1]
-    assert "--psf-oversampling, about 3" in said
+    (said,) = warned("speckles show", **beta_pic_arrays | {"psf": fine}, center=(51, 51))[1]
+    assert "--psf-oversampling" in said
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,7 @@ def test_the_width_is_judged_on_jwst(warned, jwst, pattern, fwhm):
 )
 def test_the_width_is_judged_on_simulations(warned, options):
     sim = simulate(**{"n_frames": 5, "size": 71, "seed": 3} | options)
-    obs, said = warned("grain", sim.observation)
+    obs, said = warned("speckles show", sim.observation)
     assert said == []
     widths_are_judged(warned, obs.fwhm_px, make=sim.observation)
 
@@ -147,6 +149,6 @@ def test_noise_has_no_grain_even_when_resampled(warned, size):
     for seed in range(10):
         cube = np.random.default_rng(seed).normal(size=(4, size, size))
         for frames in (cube, ndimage.gaussian_filter(cube, (0, 0.8, 0.8))):
-            assert not warned("grain", cube=frames, angles=[0, 20, 40, 60], psf="airy", fwhm_px=2 + seed % 6)[
-                1
-            ]
+            assert not warned(
+                "speckles show", cube=frames, angles=[0, 20, 40, 60], psf="airy", fwhm_px=2 + seed % 6
+            )[1]

@@ -121,7 +121,7 @@ def test_few_rows_of_a_long_cube_on_disk_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(images.Images, "read", counted)
     obs = Observation.from_files(tmp_path / "cube.fits", angles=np.linspace(0, 60, 2002), **STAND_IN)
     assert obs._pixels.frames.tolist() == [*range(2000)]
-    assert 0 < sum(rows) < 6 * 2002
+    assert 0 < sum(rows) < 6 * 2002 + 32 * 48  # and 32 whole frames, for the centre
 
 
 @pytest.mark.parametrize("pattern", ["jw01184", "jw01194015", "jw01[12][97][47]0[12]"])

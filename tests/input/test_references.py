@@ -167,8 +167,8 @@ def test_empty_and_repeated_frames_are_dropped(small, others):
 def test_the_centre_and_the_grain_are_checked_on_few_frames(warned, n_frames):
     simulation = trapfit.simulate(n_frames=n_frames, rolls_deg=[20], n_references=2, star_flux=1e8, seed=2)
     assert warned("", simulation.observation)[1] == []
-    assert warned("does not seem to be at", simulation.observation, center=(54, 47))[1]
-    assert warned("wider than the speckles", simulation.observation, psf="airy", fwhm_px=8)[1]
+    assert warned("not the given (54, 47)", simulation.observation, center=(54, 47))[1]
+    assert warned("speckles show", simulation.observation, psf="airy", fwhm_px=8)[1]
 
 
 def test_a_library_on_disk_is_held_once(small, tmp_path):

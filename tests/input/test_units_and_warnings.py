@@ -75,7 +75,7 @@ def test_a_doubt_is_one_warning_at_the_users_line(make):
     with pytest.warns(TrapfitWarning) as caught:
         make(**in_unit(1, "none"), center=(23, 18))
     (warning,) = caught
-    assert "not seem to be at (23, 18)" in str(warning.message) and warning.filename == __file__
+    assert "not the given (23, 18)" in str(warning.message) and warning.filename == __file__
 
 
 @pytest.mark.parametrize("counts", [(3, 3), (4, 1, 2), (1, 1, 1, 1)])

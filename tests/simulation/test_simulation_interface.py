@@ -83,7 +83,7 @@ def test_overrides_add_replace_and_leave_out():
     np.testing.assert_allclose(channel.variance, simulation.variance)
     assert (channel.centers == 20).all()
     assert (channel.amplitudes == 1).all()
-    assert simulation.observation(center=(21, 19)).center == (21, 19)
+    assert simulation.observation(center=(20.1, 20)).center == (20.1, 20)
 
 
 def test_saved_files_give_the_same_observation_and_the_truth(tmp_path):

@@ -61,3 +61,11 @@ def radii(size: int) -> Array:
 def neighbourhood(image: Array) -> Array:
     """The 3 x 3 pixels around each pixel, as shape (9, y, x)."""
     return np.moveaxis(sliding_window_view(np.pad(image, 1, "edge"), (3, 3)).reshape(*image.shape, 9), -1, 0)
+
+
+def with_nearest(images: Array, known: Array) -> Array:
+    """Images (..., y, x) with the nearest `known` pixel in the others, so that no filter meets a step."""
+    if known.all():
+        return images
+    ys, xs = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return images[..., ys, xs]

@@ -79,6 +79,7 @@ class Settings:
     checksum: str | None = None
     fraction: float = 0.3
     exact: bool = False
+    psf_zoom: float | None = None
     inner_px: float | None = None
     outer_px: float | None = None
     threshold: float = 4.0
@@ -95,6 +96,8 @@ class Settings:
         for name in ("inner_px", "outer_px"):
             if getattr(self, name) is not None:
                 number_within(getattr(self, name), name, 0)
+        if self.psf_zoom is not None:
+            number_within(self.psf_zoom, "The PSF's zoom", 0.5, 2)
         if self.pa_range_deg is not None:
             object.__setattr__(self, "pa_range_deg", _checked_range(self.pa_range_deg))
 

@@ -74,7 +74,8 @@ def _try_signs(options: Options, obs: Observation, settings: Options) -> list[st
 
 def _strongest(obs: Observation, settings: Options) -> tuple[float, str]:
     """The highest S/N of a search, and a few words on it."""
-    search = detect(obs, **settings)
+    with collecting_warnings():  # One of the two searches has the wrong sign, and would say so.
+        search = detect(obs, **settings)
     if not search.candidates:
         snr = float(np.nanmax(search.snr))
         return snr, f"no candidate; the highest S/N is {snr:.1f}"

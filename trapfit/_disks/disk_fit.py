@@ -42,6 +42,7 @@ _STILL_MOVING_SIGMA = 2.0
 @single_threaded_blas()
 def fit_disk(whole: Dataset, disk: Any, options: FitOptions, outer_is_given: bool) -> tuple[Disk, Search]:
     """The disk, and the search for planets: with the disk taken out, if it is detected."""
+    whole = whole if whole.settings.psf_zoom else whole.with_zoom(1.0)  # Clumps say nothing of the PSF.
     dataset, fwhm, observation = whole, whole.fwhm_px, whole.observation
     reach = float(math.floor(max(_DEFAULT_FWHM * fwhm, 2 * whole.layout.inner_px)))
     if not outer_is_given and whole.layout.outer_px > reach:

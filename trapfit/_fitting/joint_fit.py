@@ -14,6 +14,7 @@ from .._base.threads import Runner, here
 from .._formats.values import choice
 from .._observation.observation import Observation
 from .._results.fit import Chain, Fit, Spectrum
+from .._search.dataset import corrections
 from ..calibration.false_alarms import SPECKLE_SNR, false_alarm
 from ..inference.checks import flags_from
 from ..inference.local import polar_axes
@@ -31,6 +32,7 @@ _EDGE_SHARE = 0.05  # of the sampled region, within which a sample counts as at 
 _EDGE_SIGMA = 0.3  # or of the posterior, if that is less
 _LIKELY_SHAPES = 3  # of the built-in ones; leaving out the rest can only lower the evidence, and barely does
 _RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error
+_TWIN_RATIO = 2.0
 _FARTHEST_FWHM = 99.0  # stands for no neighbour, in files that cannot hold infinity
 _UPPER_LIMIT_LEVEL = 0.95  # the custom for upper limits
 
@@ -124,6 +126,8 @@ class JointFit:
         values = vetting.values | self._surroundings(source)
         if (share := self.near.sources[source].disk_share) is not None:
             values["on_disk"] = share
+        if (echo := self.near.sources[source].negative_echo) is not None:
+            values["negative_echo"] = echo / max(best.factor, 1) ** 2
         values["not_converged"] = unconverged(draws, self.sampled.posterior)
         values["prior_edge"] = self._edge_share(samples, source)
         values["psf_mismatch"] = self._psf_mismatch(source)
@@ -162,6 +166,7 @@ class JointFit:
             _diagnostics=vetting.diagnostics,
             _peak_counts=observation._peak_counts,
             _n_references=observation.n_references,
+            _corrections=corrections(self.near.dataset),
         )
 
     def _surroundings(self, source: int) -> dict[str, float]:
@@ -175,7 +180,9 @@ class JointFit:
         # A twin that was taken out as a source is not in the null maps, so it is put back here.
         twin = float(targets.nulls.layout.sample(targets.nulls.snr(self.near.shapes[source])[0], -position))
         twin += np.nansum([targets.strengths[i] for i in targets.twins(position) if i != index])
-        mirrored = float(np.nan_to_num(twin)) if max(snr, twin) < SPECKLE_SNR else 0.0
+        # Brighter than speckles, equal twins are satellite spots or the two ends of a disk.
+        is_pair = max(snr, twin) < SPECKLE_SNR or 1 / _TWIN_RATIO < twin / max(snr, 1) < _TWIN_RATIO
+        mirrored = float(np.nan_to_num(twin)) if is_pair else 0.0
         return {"mirrored": mirrored, "blended": float(distances.min(initial=_FARTHEST_FWHM))}
 
     def _psf_mismatch(self, source: int) -> float:
@@ -192,6 +199,8 @@ class JointFit:
         errors, mas = self.options.uncertainties, self.near.dataset.pixel_scale_mas
         star_x, star_y, north, flux, scale = rng.standard_normal((5, len(draws.values)))
         shared = {} if mas is None else {"pixel_scale_mas": mas + errors.pixel_scale_mas * scale}
+        center_px = self.near.dataset.observation.center_err_px
+        samples[:2] += center_px * rng.standard_normal((2, 1, len(draws.values)))
         chains = []
         for x, y, contrast in samples.swapaxes(0, 1):
             offset = x + 1j * y + errors.center_px * (star_x + 1j * star_y)

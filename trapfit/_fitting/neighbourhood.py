@@ -7,8 +7,9 @@ import numpy as np
 
 from .._base import Array, InputError
 from .._results.search import Source
-from .._search.dataset import position_of
+from .._search.dataset import light_of, position_of
 from .._search.peaks import disturbance
+from .._search.sources import STANDS_OUT
 from ..calibration.null_fits import NullFits
 from ..calibration.shapes import fitted_spectrum
 from ..noise.deviations import near_the_mask
@@ -64,7 +65,17 @@ class Neighbourhood:
         self.deviation_variances += [source.deviation_variances or (0, 0, 0) for source in self.sources]
         centres = np.array([1, 1, 0]) * _CHANNEL_CENTRE_PX**2 * (len(dataset.channels) > 1)
         others = centres + [source.disk_variances or (0, 0, 0) for source in self.sources]
-        self.variances = self.deviation_variances + others
+        self.variances = self.deviation_variances + others + (0, 0, targets.field.flux_variance)
+        self.variances += [_from_neighbours(targets, member) for member in members]
+
+
+def _from_neighbours(targets: Targets, index: int) -> Array:
+    """The variances (3,) that the other sources' wings leave in one that stands out from them."""
+    lights = list(map(light_of, targets.sources))
+    position, contrast = lights.pop(index)
+    error = targets.dataset.wings.error(position, lights)
+    share = error / max(abs(contrast), STANDS_OUT * error) if error else 0.0
+    return np.square(share * np.array([0.5 * targets.dataset.fwhm_px] * 2 + [1]))
 
 
 def _calibrated(zone: Zone, noise: Noise, nulls: NullFits, source: Source) -> tuple[int, Array, float, Noise]:

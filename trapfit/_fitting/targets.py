@@ -113,9 +113,15 @@ def locate(
     settings = _reaching(dataset, [math.hypot(*position) for position in positions])
     if settings != dataset.settings:
         dataset = Dataset(observation, settings, threads, progress)
-    wanted = observation._fingerprint, settings, nulls_name(dataset)
+    # A PSF's zoom that was left open is that of the search.
+    zoom = settings.psf_zoom or (field and field.settings.psf_zoom) or None
+    wanted = observation._fingerprint, replace(settings, psf_zoom=zoom), nulls_name(dataset)
     if not field or (field.fingerprint, field.settings, *field.nulls) != wanted:
+        if "psf_zoom" not in options and searched is None:
+            dataset = Dataset(observation, replace(settings, psf_zoom=None), threads, progress)
         field = searches(dataset)[0]._field
+    if dataset.settings.psf_zoom is None:
+        dataset = dataset.with_zoom(field.settings.psf_zoom or 1.0)
     return Targets(dataset, field, targets)
 
 

@@ -1,82 +1,151 @@
-"""Whether the starlight is symmetric about the centre that was given."""
+"""Where the star is. Its halo and its speckles are nearly point-symmetric about it.
+
+The speckles give the centre to some hundredths of a FWHM, and they follow the star, not the mask. Where the
+stated centre is too far off for them, the halo gives a first guess.
+"""
 
 import math
-from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from .._base import Array, Position
-from .._base.arrays import middle
+from .._base import Array
+from .._base.arrays import distances, filled, fourier_shift, middle, radii, with_nearest
 from .samples import Pixels
-from .symmetry import Symmetry, brightest_region, point_symmetry
+from .symmetry import brightest_region, point_symmetry
 
-# Speckles alone move the best centre a little, but never make it this much more symmetric.
-CLEARLY_BETTER = 0.5
-LEAST_OFFSET_PX = 0.6
+# A centre is mostly right, and otherwise off by half a pixel, one, or now and then by far more.
+_WRONG_IF_GIVEN, _WRONG_IF_GUESSED, _USUAL_FAULT_PX = 0.1, 0.5, 0.5
+# Of a halo that tells its centre: within a FWHM of the stated one, and farther off. Noise has 1, and
+# NIRCam's lobes have 0.45 about a place two FWHM from the star.
+_MOST_ASYMMETRY = 0.6, 0.35
+_HALO_ERROR_FWHM = 0.07
+_SPECKLES_FWHM = (2, 10)  # outside the mask, and inside what adaptive optics correct
+_LOOKS = 32  # images, over the frames and the channels
+_SECTORS = 12  # of a half turn. Their scatter gives the error.
+# Neighbouring sectors share speckles, and coma parts the PSF's core from the speckles' centre.
+_ERROR_FACTOR, _LEAST_ERROR_FWHM = 1.25, 0.006
+_LEAST_SIGMA = 5.0  # of the speckles' symmetry
 
 
-def center_doubt(cube: Pixels, angles_deg: Array, fwhm: float) -> str | None:
-    """What to tell the user, if the middle channel's light is symmetric about another place."""
+def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -> tuple[Array, float]:
+    """What to add (2,) to the cube's centres, and the error that is left on each axis.
+
+    Nothing is added unless the centres are more probably wrong than right.
+    """
+    # Lobed PSFs and bright companions are symmetric about other places too, so the nearest one comes first.
+    offset, error = _speckle_offset(cube, np.zeros(2), fwhm)
+    if math.isinf(error):
+        guess = _halo_offset(cube, angles_deg, fwhm)
+        if guess is None:
+            return np.zeros(2), 0.0
+        offset, error = _speckle_offset(cube, guess, fwhm)
+        if math.isinf(error):
+            offset, error = guess, _HALO_ERROR_FWHM * fwhm
+    square = float(offset @ offset)
+    prior = _WRONG_IF_GIVEN if is_given else _WRONG_IF_GUESSED
+    if_wrong = prior * _student(square, math.hypot(_USUAL_FAULT_PX, error), 1)
+    wrong = if_wrong / (if_wrong + (1 - prior) * _student(square, error, _SECTORS - 1))
+    if wrong < 0.5:
+        return np.zeros(2), math.sqrt(wrong * (error**2 + square / 2))
+    return offset.round(2), math.sqrt(error**2 + (1 - wrong) * square / 2)
+
+
+def _student(square: float, scale: float, freedom: float) -> float:
+    """Proportional to the density in a plane, at a squared distance."""
+    return (1 + square / scale**2 / freedom) ** (-freedom / 2 - 1) / scale**2
+
+
+def _halo_offset(cube: Pixels, angles_deg: Array, fwhm: float) -> Array | None:
+    """Of the middle channel's symmetric light from the cube's centres; None if there is no such light."""
     k = len(cube.channels) // 2
     picked = np.unique(np.linspace(0, len(cube.frames) - 1, 7).astype(int))
     radius = min(math.ceil(8 * fwhm), 60)
 
-    def symmetry(rows: Array, offset: Position) -> Symmetry | None:
-        """Around `offset` from the star's given position, with its centre as such an offset."""
-        stamps, stars = cube.around(k, rows, radius, offset)
-        x, y = stars.mean(axis=0)
-        found = point_symmetry(middle(stamps), (x + offset[0], y + offset[1]), radius)
-        return found and replace(found, center=(found.center[0] - x, found.center[1] - y))
+    def symmetric_about(rows: Array, near: Array, hidden_px: float = 0) -> Array | None:
+        stamps, stars = cube.around(k, rows, radius, near)
+        image, guess = middle(stamps), tuple(stars.mean(axis=0) + near)
+        image[distances(image.shape, guess) < hidden_px] = np.nan
+        center, asymmetry = point_symmetry(image, guess, radius)
+        offset = center - stars.mean(axis=0)
+        return offset if asymmetry < _MOST_ASYMMETRY[math.hypot(*offset) > fwhm] else None
 
-    found = symmetry(picked, (0.0, 0.0))
-    if not _is_off_center(found):
-        far = _brightest_offset(cube, k, fwhm)
-        there = symmetry(picked, far) if math.hypot(*far) > 3 * fwhm else None
-        if there and there.asymmetry < CLEARLY_BETTER * min(found.asymmetry if found else 1.0, 1.0):
-            found = replace(there, asymmetry_at_guess=math.inf)
-    if found is None or not _is_off_center(found):
+    found = symmetric_about(picked, np.zeros(2))
+    if found is None:  # Only then is the brightest region tried, since it may be a field star.
+        found = symmetric_about(picked, _brightest_offset(cube, k, fwhm))
+    if found is None or math.hypot(*found) < fwhm / 2:
+        return found
+    # A bright companion is symmetric too, but has no halo,
+    beyond_core = symmetric_about(picked, found, _SPECKLES_FWHM[0] * fwhm)
+    if beyond_core is None or math.dist(beyond_core, found) > fwhm / 2:
         return None
-    # A bright companion is symmetric too, but it turns with the sky, by angles of either sign.
-    first, last = (
-        symmetry(np.array([end]), found.center) for end in (angles_deg.argmin(), angles_deg.argmax())
-    )
-    if first and last:
-        start, end = complex(*first.center), complex(*last.center)
-        turn = np.exp(1j * np.radians(np.ptp(angles_deg)))
-        miss = min(abs(end - start * turn), abs(end - start / turn))
-        if abs(end - start) > max(3 * miss, LEAST_OFFSET_PX):
-            return None
-    dx, dy = found.center
-    if np.ptp(cube.centers, axis=(0, 1)).any():
-        return (
-            f"The star does not seem to be at --centers: its light is symmetric about a point "
-            f"({dx:+.1f}, {dy:+.1f}) px from them. Check that they are zero-based, and in the order x, y."
-        )
-    x, y = cube.centers[0, 0]
-    x_found, y_found = _tidy(x + dx), _tidy(y + dy)
-    return (
-        f"The star does not seem to be at ({x:g}, {y:g}): its light is symmetric about ({x_found:g}, "
-        f"{y_found:g}). A wrong centre biases every position. If that is the star, give "
-        f"--center {x_found:g} {y_found:g}."
-    )
+    # or at least it turns with the sky, by angles of either sign.
+    first, last = (symmetric_about(np.array([t]), found) for t in (angles_deg.argmin(), angles_deg.argmax()))
+    if first is None or last is None:
+        return found
+    start, end = complex(*first), complex(*last)
+    turn = np.exp(1j * np.radians(np.ptp(angles_deg)))
+    miss = min(abs(end - start * turn), abs(end - start / turn))
+    return None if abs(end - start) > max(3 * miss, 0.6) else found
 
 
-def _tidy(coordinate: float) -> float:
-    """Cubes are centred on a pixel or between two, so take such a place if the estimate allows it."""
-    halves = round(2 * coordinate) / 2
-    return halves if abs(halves - coordinate) < 0.15 else round(coordinate, 1)
-
-
-def _is_off_center(found: Symmetry | None) -> bool:
-    if found is None or math.hypot(*found.center) < LEAST_OFFSET_PX:
-        return False
-    return found.asymmetry < CLEARLY_BETTER * min(found.asymmetry_at_guess, 1.0)
-
-
-def _brightest_offset(cube: Pixels, k: int, fwhm: float) -> Position:
+def _brightest_offset(cube: Pixels, k: int, fwhm: float) -> Array:
     step = 1 + min(cube.shape[2:]) // 400  # a large frame is thinned, for speed
     block = min(max(round(fwhm / step), 3), *cube.shape[2:])
     frames = cube.data.read(cube.channels[k], cube.frames[[0, -1]])
-    x, y = brightest_region(frames[:, ::step, ::step], block)
-    dx, dy = (step * x, step * y) - cube.centers[k, [0, -1]].mean(axis=0)
-    return float(dx), float(dy)
+    place = np.multiply(step, brightest_region(frames[:, ::step, ::step], block))
+    return place - cube.centers[k, [0, -1]].mean(axis=0)
+
+
+def _speckle_offset(cube: Pixels, guess: Array, fwhm: float) -> tuple[Array, float]:
+    """The offset at which the speckles best match their half turn. Its error is infinite if they do not."""
+    half = min(math.ceil(_SPECKLES_FWHM[1] * fwhm), 60)
+    images, stars, known = _speckles(cube, guess, half, fwhm)
+    radius = radii(2 * half + 1) / fwhm
+    window = known & known[::-1, ::-1] & (radius > _SPECKLES_FWHM[0]) & (radius < half / fwhm - 1)
+    if np.count_nonzero(window) < 2 * _SECTORS * fwhm**2:
+        return guess, math.inf
+    azimuths = np.arctan2(*(np.argwhere(window) - half).T)
+    sectors = (azimuths / np.pi * _SECTORS % _SECTORS).astype(int) == np.arange(_SECTORS)[:, None]
+    rings = radius[window].astype(int)
+    offset = guess
+    for _ in range(5):
+        shifts = half - stars - offset
+        moved = np.array([fourier_shift(image, *shift) for image, shift in zip(images, shifts, strict=True)])
+        slopes = np.array(np.gradient(moved, axis=(2, 1)))
+        here, there = moved[:, window], moved[:, ::-1, ::-1][:, window]
+        slope, mirrored = slopes[..., window], -slopes[..., ::-1, ::-1][..., window]
+        # A ring counts as far as its light is symmetric, and not noise.
+        shared = np.vecdot(here.T, there.T)
+        likeness = np.bincount(rings, shared) / (np.bincount(rings, np.square(here).sum(axis=0)) + 1e-30)
+        weights = (likeness.clip(0) / (1 - likeness.clip(0, 0.95) ** 2))[rings]
+        curvature = np.tensordot(slope * weights, mirrored, ((1, 2), (1, 2)))
+        by_sector = sectors @ shared
+        is_symmetric = by_sector.sum() > _LEAST_SIGMA * math.sqrt(_SECTORS) * by_sector.std(ddof=1)
+        if np.linalg.eigvalsh(curvature + curvature.T)[0] <= 0:
+            return guess, math.inf
+        scores = ((there - here) * (slope + mirrored)).sum(axis=1) * weights @ sectors.T / 2
+        steps = np.linalg.solve(curvature + curvature.T, scores)
+        offset = offset + steps.sum(axis=1).clip(-fwhm / 4, fwhm / 4)
+        if math.hypot(*steps.sum(axis=1)) < 0.03 * fwhm:
+            scatter = _ERROR_FACTOR * math.sqrt(_SECTORS * steps.var(axis=1, ddof=1).mean())
+            return offset, math.hypot(scatter, _LEAST_ERROR_FWHM * fwhm) if is_symmetric else math.inf
+    return guess, math.inf
+
+
+def _speckles(cube: Pixels, offset: Array, half: int, fwhm: float) -> tuple[Array, Array, Array]:
+    """Squares in which all speckles are equally strong, the centres (n, 2) in them, and the known pixels."""
+    channels = np.unique(np.linspace(0, len(cube.channels) - 1, 5).round().astype(int))
+    rows = np.unique(np.linspace(0, len(cube.frames) - 1, _LOOKS // len(channels)).astype(int))
+    parts = [cube.around(k, rows, half, offset) for k in channels]
+    images, stars = map(np.concatenate, zip(*parts, strict=True))
+    images = np.array([filled(image, np.nan) for image in images])
+    known = np.isfinite(images).mean(axis=0) > 0.8
+    images = np.nan_to_num(with_nearest(images, known)) if known.any() else np.zeros_like(images)
+
+    def smoothed(values: Array, sigma_fwhm: float) -> Array:
+        return ndimage.gaussian_filter(values, sigma_fwhm * fwhm, axes=(1, 2), truncate=3)
+
+    images = smoothed(images, 0.2) - smoothed(images, 1.5)
+    images /= np.sqrt(smoothed(images**2, 1)) + 1e-300
+    return images, stars, ndimage.binary_erosion(known, iterations=math.ceil(fwhm), border_value=1)

@@ -7,35 +7,8 @@ import numpy as np
 
 from .._base import Array
 from .._formats.values import LARGEST_ANGLE, listed
-from .centering import center_doubt
-from .grain import grain_px
 from .psf import Psfs
-from .samples import Pixels
 from .timeline import Timeline
-
-# The PSF's width over the speckles' is 0.9 on JWST, 1.0 in simulations and 1.15 on NACO, where jitter adds.
-USUAL_WIDTH_RATIO = (0.78, 1.33)
-
-
-def starlight_doubts(cube: Pixels, library: Pixels | None, line: Timeline, psfs: Psfs) -> Iterator[str]:
-    """Of the centre; or else of the PSF's width, since the speckles' grain needs the right centre."""
-    fwhm = float(psfs.widths[len(psfs.widths) // 2])
-    doubt = center_doubt(cube, line.angles_deg, fwhm)
-    if doubt:
-        yield doubt
-        return
-    grain = grain_px(cube, library)
-    if grain is None or USUAL_WIDTH_RATIO[0] < fwhm / grain < USUAL_WIDTH_RATIO[1]:
-        return
-    fix = "Give --psf the star in the same filter and pixels, and check any --fwhm."
-    if psfs.stand_in is not None:
-        fix = f"If the speckles are right, give --fwhm {grain * psfs.widths.min() / fwhm:.1f}."
-    elif fwhm > grain:
-        fix += f" If the PSF is on a finer grid, give --psf-oversampling, about {fwhm / grain:.1f}."
-    yield (
-        f"The PSF is {'wider' if fwhm > grain else 'narrower'} than the speckles' grain: its FWHM is "
-        f"{fwhm:.1f} px, and theirs about {grain:.1f} px. That biases contrasts. {fix}"
-    )
 
 
 def angle_doubts(given: Array, has_unit: bool, line: Timeline, frames: Array) -> Iterator[str]:

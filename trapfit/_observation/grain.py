@@ -7,6 +7,8 @@ from .._base import Array
 from .._base.arrays import distances, filled, ring_medians
 from .samples import Pixels
 
+# The PSF's width over the speckles' is 0.9 on JWST, 1.0 to 1.1 in simulations and 1.15 on NACO.
+USUAL_RATIO, RATIO_LIMITS = 1.05, (0.78, 1.33)
 # Times the frequency cubed, speckles' power peaks below the cut-off, whatever the halo adds at low ones.
 # It has fallen to this share of that peak at EDGE_CYCLES a FWHM, in simulations and on NACO and JWST.
 EDGE_SHARE, EDGE_CYCLES = 0.3, 0.9
@@ -17,6 +19,12 @@ LEAST_POWER = 3.0
 LASTING_SHARE = 0.35
 # A detector's odd and even columns, as MIRI's, make a lasting pattern at half a cycle a pixel.
 FINEST_CYCLES = 0.47
+
+
+def width_by_speckles(cube: Pixels, library: Pixels | None, fwhm: float) -> float | None:
+    """The middle channel's FWHM as its speckles show it, if they rule out `fwhm`."""
+    grain = grain_px(cube, library)
+    return None if grain is None or RATIO_LIMITS[0] < fwhm / grain < RATIO_LIMITS[1] else USUAL_RATIO * grain
 
 
 def grain_px(cube: Pixels, library: Pixels | None, radius: int = 32) -> float | None:

@@ -15,7 +15,9 @@ from .._formats import values
 from .._formats.remarks import Remarks
 from .._instruments.reading import read_options
 from . import doubts
+from .centering import center_fault
 from .channel import Channel, mirrored
+from .grain import width_by_speckles
 from .library import cut_references, open_library
 from .psf import Psfs
 from .redundancy import drop_redundant
@@ -52,7 +54,8 @@ class Observation:
     reference_variance : array, optional
         As `variance`, for `references`. Without it, `gain` applies to them too.
     center : (x, y), optional
-        The star's zero-based position. By default ``N // 2`` on each axis.
+        The star's zero-based position. It is kept unless the speckles' symmetry clearly shows another.
+        By default it is taken from them, with ``N // 2`` on each axis as the first guess.
     centers : (frame, 2), (wavelength, 2) or (wavelength, frame, 2) array, optional
         The star's (x, y) in each frame, in place of `center`.
     pixel_scale_mas : float, optional
@@ -122,7 +125,9 @@ class Observation:
         Flipped, offset, unwrapped and binned.
     wavelengths_um : (n_channels,) array or None
     center : (x, y)
-        The median, where the star moves.
+        The one in use; the median, where the star moves.
+    center_err_px : float
+        What the frames leave uncertain of it, on each axis. It enters the errors of every fit.
     fwhm_px : float
         The median over the channels.
     pixel_scale_mas : float or None
@@ -136,7 +141,7 @@ class Observation:
     Warns
     -----
     TrapfitWarning
-        If the input looks wrong, as when the star is not at `center` or the PSF is saturated.
+        If the input looks wrong, as when the star is not at `center`, or the PSF is saturated.
     """
 
     _sealed = False
@@ -204,7 +209,7 @@ class Observation:
         require_frames(len(pixels.frames), needs_rotation, "Give more frames with data, or drop fewer.")
         pixels.choose_units()
         drop_redundant(pixels, needs_rotation, remarks)
-        pixels.centers = star_centers(pixels, center, centers, remarks)
+        pixels.centers = star_centers(pixels, center, centers)
         given_deg = np.broadcast_to(given_deg, pixels.shape[1])
         self._given_deg = given_deg[pixels.frames]
         angles_deg = oriented(given_deg, flip_angles, angle_offset_deg, remarks)
@@ -241,6 +246,19 @@ class Observation:
             psfs.draw(pixels, microns, fwhm_px, remarks)
             meaning = "so contrasts are peak counts" if self._peak_counts else "times --psf-scale"
             remarks.note(f"The PSF is a stand-in ({psfs.stand_in}) of unit peak, {meaning}.")
+
+        # Let the starlight correct the centre and a stand-in's width.
+        fwhm = float(psfs.widths[self.n_channels // 2])
+        corrections = self._centre(fwhm, center is not None or centers is not None, remarks)
+        if width := width_by_speckles(pixels, self._library, fwhm):
+            words = f"The speckles show a FWHM of about {width:.1f} px, and the PSF has {fwhm:.1f} px."
+            if psfs.stand_in is None:
+                remarks.warn(f"{words} Check that --psf is of this filter, and --psf-oversampling.")
+            else:
+                psfs.draw(pixels, microns, np.multiply(fwhm_px, width / fwhm), Remarks())
+                corrections.append(f"{words} The stand-in was given theirs.")
+                remarks.warn(corrections[-1])
+        self._corrections = tuple(corrections)  # which results repeat
         for stack, errors, scale in zip(psfs.stacks, psfs.errors, scales, strict=True):
             stack *= scale
             errors *= scale
@@ -250,13 +268,31 @@ class Observation:
         found = [*doubts.angle_doubts(self._given_deg, has_unit, line, pixels.frames)]
         if references is None and not found:
             found += doubts.motion_doubts(np.ptp(self.angles_deg), self._microns, self.fwhm_px, self._edge_px)
-        found += doubts.starlight_doubts(pixels, self._library, line, psfs)
         found += doubts.psf_doubts(psfs, self._microns, throughput is not None)
         found += doubts.unit_doubts(self.pixel_scale_mas, line.amplitudes.mean())
         self._notes = tuple(remarks.notes)
         self._sealed = True
         for doubt in found:
             remarks.warn(doubt)
+
+    def _centre(self, fwhm: float, is_given: bool, remarks: Remarks) -> list[str]:
+        """Move the centres to where the frames show the star. Returns what a result should say of that."""
+        stated = self.center
+        fault, self.center_err_px = center_fault(self._pixels, self._timeline.angles_deg, fwhm, is_given)
+        if not fault.any():
+            if not is_given:
+                shown = "agree with" if self.center_err_px else "do not show the star. It is taken to be at"
+                remarks.note(f"No centre was given. The frames {shown} ({stated[0]:g}, {stated[1]:g}).")
+            return []
+        self._pixels.centers += fault
+        if self._library is not None:  # References that were given the same centre share its fault.
+            same = np.linalg.norm(self._library.centers - stated, axis=-1, keepdims=True) < fwhm / 2
+            self._library.centers = self._library.centers + same * fault
+        words = "The star is at ({:.2f}, {:.2f}) +- {:.2f} px".format(*self.center, self.center_err_px)
+        words += ", by the symmetry of its light. That centre was used"
+        words += ", not the given ({:g}, {:g}).".format(*stated) if is_given else "."
+        (remarks.warn if is_given else remarks.note)(words)
+        return [words]
 
     @classmethod
     def from_files(

@@ -15,7 +15,7 @@ from .._formats.spelling import stand_in_named
 from .psf_stack import FIX, prepare
 from .samples import Pixels
 from .saturation import FLAT, saturation
-from .star_image import find_star
+from .star_image import OUTSHINES, find_star, without_rays
 from .timeline import bin_means
 
 # How far a stand-in is drawn, in FWHM: to where it is below 5e-5 of its peak, with room to shift it.
@@ -107,7 +107,11 @@ class Psfs:
     def _saturated(self, planes: Array) -> str | None:
         """What to say of flat tops, in at most 64 of the images. A hole leaves too little to go on."""
         planes = planes[:: 1 + len(planes) // 64]
-        faults = {plane: saturation(self.images.read([plane], dtype=float)[0]) for plane in planes}
+        images = self.images.read(list(planes), dtype=float)
+        ceiling = OUTSHINES * float(np.median(np.fmax.reduce(images, axis=(1, 2))))
+        faults = {
+            k: saturation(without_rays(image, ceiling)) for k, image in zip(planes, images, strict=True)
+        }
         named = [plane for plane in planes if faults[plane]]
         if not named:
             return None

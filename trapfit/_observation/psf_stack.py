@@ -11,7 +11,7 @@ from .._base.arrays import distances, filled, fourier_shift, middle
 from .._formats.images import Images
 from .._formats.remarks import Remarks
 from .psf_fit import OUTLIER_SIGMA, fit_psf
-from .star_image import find_star
+from .star_image import OUTSHINES, find_star
 
 # Wings are continued at least this far, so that a bright source is subtracted without an edge.
 LEAST_REACH_FWHM = 6
@@ -50,7 +50,7 @@ def _aligned(images: Images, planes: Sequence[int], remarks: Remarks) -> tuple[A
     stars = [_star(images, plane, remarks) for plane in planes]
     # What far outshines the other images may be a cosmic ray, so the star is looked for beneath it.
     peaks = np.array([image[round(y), round(x)] for image, (x, y), _ in stars])
-    ceiling = 1.5 * float(np.median(np.nan_to_num(peaks, nan=np.inf)))
+    ceiling = OUTSHINES * float(np.median(np.nan_to_num(peaks, nan=np.inf)))
     for k in np.flatnonzero(peaks > ceiling).tolist():
         stars[k] = _star(images, planes[k], remarks, ceiling)
     widths = np.array([fwhm for _, _, fwhm in stars])

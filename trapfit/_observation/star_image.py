@@ -10,6 +10,8 @@ from .._base.arrays import distances, filled, ring_medians, scatter
 from .bright_spot import fit_gaussian
 
 LEAST_SNR = 6
+# A peak this many times the other images' may be a cosmic ray.
+OUTSHINES = 1.5
 # The halo of a poorly corrected star can be flat, and reach this share of the peak.
 BRIGHTEST_WINGS = 2e-3
 
@@ -52,6 +54,16 @@ def find_star(image: Array, ceiling: float = math.inf) -> tuple[Array, Position,
     image -= background
     center, fwhm = fit_gaussian(np.minimum(image, ceiling), center, fwhm) or (center, fwhm)
     return image, center, fwhm, background
+
+
+def without_rays(image: Array, ceiling: float) -> Array:
+    """With NaN for what passes the `ceiling` away from the star."""
+    bright = image > ceiling
+    star = find_star(np.where(bright, np.nan, image)) if bright.any() else None
+    if star is None or star[0].shape != image.shape:
+        return image
+    _, center, fwhm, _ = star
+    return np.where(bright & (distances(image.shape, center) > 1.5 * fwhm), np.nan, image)
 
 
 def _spot(bright: Array, near: Array) -> Array:

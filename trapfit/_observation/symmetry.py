@@ -1,6 +1,4 @@
-"""Where the starlight says that the star is: its halo and speckles are nearly point-symmetric."""
-
-from dataclasses import dataclass
+"""The point about which an image is most symmetric."""
 
 import numpy as np
 
@@ -8,29 +6,21 @@ from .._base import Array, Position
 from .._base.arrays import distances, neighbourhood
 
 
-@dataclass(frozen=True)
-class Symmetry:
-    """Asymmetries are 0 for an image that equals its own half turn, and 1 for noise."""
+def point_symmetry(image: Array, guess: Position, radius_px: float) -> tuple[Array, float]:
+    """The centre (2,), within half of `radius_px` of `guess`, about which the image is most symmetric.
 
-    center: Position
-    asymmetry: float
-    asymmetry_at_guess: float
-
-
-def point_symmetry(image: Array, guess: Position, radius_px: float) -> Symmetry | None:
-    """The centre, within half of `radius_px` of `guess`, about which the image is most symmetric."""
+    Also its asymmetry, which is 0 for an image that equals its own half turn, and 1 for noise.
+    """
     usable = np.isfinite(image) & (distances(image.shape, guess) <= radius_px)
     if usable.sum() < 100 or np.ptp(image[usable]) == 0:
-        return None
+        return np.array(guess), 1.0
     asymmetry = _asymmetry_map(_flattened(image, usable), usable)
     asymmetry[distances(asymmetry.shape, (2 * guess[0], 2 * guess[1])) > radius_px] = np.inf
     j, i = np.unravel_index(np.argmin(asymmetry), asymmetry.shape)
     around = asymmetry[max(int(j) - 1, 0) : j + 2, max(int(i) - 1, 0) : i + 2]
     if around.shape != (3, 3) or not np.isfinite(around).all():
-        return None
-    center = (float(i + _vertex(around[1])) / 2, float(j + _vertex(around[:, 1])) / 2)
-    at_guess = asymmetry[max(round(2 * guess[1]), 0), max(round(2 * guess[0]), 0)]
-    return Symmetry(center, float(around[1, 1]), float(at_guess))
+        return np.array(guess), 1.0
+    return np.array([i + _vertex(around[1]), j + _vertex(around[:, 1])]) / 2, float(around[1, 1])
 
 
 def _flattened(image: Array, usable: Array) -> Array:

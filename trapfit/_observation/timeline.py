@@ -50,14 +50,13 @@ def oriented(given_deg: Array, flip: Any, offset: Any, remarks: Remarks) -> Arra
     return given_deg + offset
 
 
-def star_centers(cube: Pixels, center: Any, centers: Any, remarks: Remarks) -> Array:
-    """Shape (channel, frame, 2), for those in use."""
+def star_centers(cube: Pixels, center: Any, centers: Any) -> Array:
+    """Shape (channel, frame, 2), for those in use. The first guess is the middle pixel."""
     n_channels, n_frames, height, width = cube.shape
     if center is not None and centers is not None:
         raise InputError("--center and --centers both place the star. Give only one of them.")
     if center is None and centers is None:
         center = (width // 2, height // 2)
-        remarks.note(f"No centre was given, so the star is taken to be at {center}.")
     given = values.pair(center, "--center") if centers is None else centers
     places = values.star_positions(given, n_channels, n_frames)[cube.channels]
     places = _in_use(places.swapaxes(0, 1), cube, "--centers").swapaxes(0, 1)

@@ -65,7 +65,7 @@ INPUT = (
     Option("--reference-variance FILE", path, "as --variance, for the references"),
 )
 GEOMETRY = (
-    Option("--center X Y", numbers(2), "the star's zero-based pixel; by default N // 2"),
+    Option("--center X Y", numbers(2), "the star's zero-based pixel; by default from the frames"),
     Option("--centers FILE", path, "the star's (x, y) in each frame"),
     Option("--pixel-scale MAS", number, "without it, results are in pixels", "pixel_scale_mas"),
     Option("--flip-angles", switch, "negate the angles"),
@@ -97,6 +97,7 @@ SEARCH = (
     Option("--model NAME", choice(*MODELS), "of the noise: spatiotemporal (default) or temporal"),
     Option("--fraction F", number_list, "components a frame, for temporal (0.3); detect takes several"),
     Option("--exact", switch, "give each position its own noise model; slower"),
+    Option("--psf-zoom K", number, "widens the PSF at the same flux; by default bright sources decide"),
     Option("--threshold SNR", number, "least S/N of a candidate (4)"),
     Option("--subtract X Y", positions(2), "fit and remove a known companion at this offset", repeats=True),
     Option("--mask X Y", positions(2), "leave out the pixels of a known companion", repeats=True),

@@ -6,7 +6,7 @@ The numerical core is called from here. It is imported late, since numba is slow
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -99,8 +99,10 @@ def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
     arrays = Store(kept, "arrays", checkpoint.read_arrays, checkpoint.write_arrays)
     seed = chosen_seed(plan.seed)
     if plan.seed is None:  # A resumed run goes on with the seed that it drew.
-        seed = int(arrays.get("seed", {"seed": seed})["seed"])
-        arrays["seed"] = {"seed": seed}
+        if drawn := arrays.get("seed"):
+            seed = int(drawn["seed"])
+        else:
+            arrays["seed"] = {"seed": seed}
     if plan.disk is not None:
         return [_with_disk(plan, Dataset(plan.obs, settings, plan.threads, plan.progress), seed, kept)]
     dataset = Dataset(plan.obs, settings, plan.threads, plan.progress, arrays, plan.mapper)
@@ -150,7 +152,8 @@ def _earlier_search(plan: Plan, settings: Settings) -> Search | None:
             version = read_manifest(plan.earlier / MANIFEST)["versions"]["trapfit"]
             search = read_search(plan.earlier)
             same_data = search._field.fingerprint == plan.obs._fingerprint
-            if version == __version__ and same_data and search._field.settings == settings:
+            settings = replace(settings, psf_zoom=settings.psf_zoom or search.settings.psf_zoom)
+            if version == __version__ and same_data and search.settings == settings:
                 return search
     return None
 

@@ -227,6 +227,7 @@ class Fit(Measurement):
     # lie at stamp_x and stamp_y; frame_snr and frame_model are (frame,) shares that sum to the S/N.
     _diagnostics: Mapping[str, Array]
     _n_references: int = 0
+    _corrections: tuple[str, ...] = ()
     extent: Mapping[str, float] | None = None
 
     x, x_err = _measured("x", "Offset from the star in pixels, to the west")

@@ -31,6 +31,8 @@ class Source:
     If it is bright, `deviations` are the coefficients of how it departs from the PSF, and
     `deviation_variances` what those add to its radial and tangential position and its log contrast.
     A disk that was fitted adds `disk_variances` to those, and could give `disk_share` of the contrast.
+    Where a negative source nearby would look nearly alike, `negative_echo` is its formal log likelihood
+    over this one's.
     """
 
     x: float
@@ -40,6 +42,7 @@ class Source:
     deviation_variances: tuple[float, ...] = ()
     disk_variances: tuple[float, ...] = ()
     disk_share: float | None = None
+    negative_echo: float | None = None
 
     __setstate__ = freeze_fields
 
@@ -69,6 +72,7 @@ class Field:
     nulls: Mapping[str, Array]  # the formal maps without the sources, under a name for what their rows are
     fingerprint: str  # of the observation that was searched
     disk: Array | None = None  # the image of the sky that was taken out of it first
+    flux_variance: float = 0.0  # what the doubt about the PSF's width adds to that of a log contrast
     # It is saved as the search's maps.
     likelihood: FieldLikelihood | None = field(default=None, compare=False)
 
@@ -162,6 +166,7 @@ class Search:
     _set_aside: SetAside | None = None
     _peak_counts: bool = False
     _n_references: int = 0
+    _corrections: tuple[str, ...] = ()  # what the data showed to be wrong with the input
 
     def __post_init__(self) -> None:
         freeze_fields(self)

@@ -208,7 +208,8 @@ def verdict_line(fit: Fit) -> str:
 
 
 def fit_findings(fit: Fit) -> Findings:
-    return [verdict_line(fit), measurement_rows(fit), *error_notes([fit]), *data_notes(fit), evidence(fit)]
+    notes = [*fit._corrections, *error_notes([fit]), *data_notes(fit)]
+    return [verdict_line(fit), measurement_rows(fit), *notes, evidence(fit)]
 
 
 def companion_rows(fits: Sequence[Fit]) -> Rows:
@@ -230,7 +231,8 @@ def run_headline(run: Run) -> str:
 
 
 def run_findings(run: Run) -> Findings:
-    findings: Findings = [run_headline(run), *source_findings(run), *data_notes(run._first)]
+    findings: Findings = [run_headline(run), *run._first._corrections]
+    findings += [*source_findings(run), *data_notes(run._first)]
     findings += search_findings(run.search) if run.search else []
     return findings + (disk_findings(run.disk) if run.disk else [])
 

@@ -26,9 +26,10 @@ from ..noise.zone import Zone, halo_px, margin_for
 from ..templates import rescaling
 from ..templates.compilation import say_if_compiling
 from ..templates.exposures import Exposures, Subtraction, clean, lead_of
-from ..templates.forward import Track, psf_at
+from ..templates.forward import Track, psf_at, zoomed
 from ..templates.subtraction import subtraction
 from ..templates.template import checked_template, with_template
+from .wings import Wings
 
 # By default a search covers the frames, unless they hold more samples than this, and it would take minutes.
 _MOST_DEFAULT_SAMPLES, _LEAST_DEFAULT_FWHM = 2e8, 40
@@ -91,6 +92,13 @@ class Dataset:
         other.settings = replace(self.settings, **changes)
         other.layout = replace(self.layout, settings=other.settings)
         return other
+
+    def with_zoom(self, zoom: float) -> "Dataset":
+        """With the PSF's width settled. Unless that changes it, the frames are not read again."""
+        if zoom == 1:
+            return self.with_settings(psf_zoom=1.0)
+        settings = replace(self.settings, psf_zoom=zoom)
+        return Dataset(self.observation, settings, self.threads, self.progress, self.checkpoint, self.mapper)
 
     def residual(self, sources: Sequence[Source]) -> list[Exposures]:
         """The channels less the sources. No frame is copied, and no history stays in them."""
@@ -172,6 +180,11 @@ class Dataset:
         return self.layout.span(int(zones.min()))[0], self.layout.span(int(zones.max()))[1]
 
     @cached_property
+    def wings(self) -> Wings:
+        """What subtracted sources may leave behind."""
+        return Wings(lead_of(self.residual(())).channel)
+
+    @cached_property
     def _modes(self) -> tuple[Array, ...]:
         return psf_modes(lead_of(self._cleaned).channel)
 
@@ -197,7 +210,9 @@ class Dataset:
         radius += margin_for(self.settings, fwhm) + halo_px(fwhm)
 
         def read(k: int) -> Exposures:
-            return clean(self.observation._channel(k, radius / stated[k]), alone, self.settings.template)
+            channel = self.observation._channel(k, radius / stated[k])
+            channel = zoomed(channel, self.settings.psf_zoom or 1, self.observation._stand_in is not None)
+            return clean(channel, alone, self.settings.template)
 
         data = list(in_threads(read, self.channels, self.threads))
         self._read[:] = [(each.channel.columns, each.channel.rows) for each in data]
@@ -219,9 +234,21 @@ class Dataset:
         return replace(data, usable=data.usable & ~hidden, covered=data.covered & ~hidden)
 
 
+def corrections(dataset: Dataset) -> tuple[str, ...]:
+    """What the data showed to be wrong with the input, in words."""
+    change = (dataset.settings.psf_zoom or 1) - 1
+    words = f"Sources are {abs(change):.0%} {'wider' if change > 0 else 'narrower'} than the given PSF."
+    return dataset.observation._corrections + (f"{words} It was scaled to their width.",) * bool(change)
+
+
 def position_of(source: Source) -> Array:
     """A source's (x, y)."""
     return np.array([source.x, source.y])
+
+
+def light_of(source: Source) -> tuple[Array, float]:
+    """A source's position and mean contrast."""
+    return position_of(source), float(np.mean(source.contrasts))
 
 
 def spectrum_of(source: Source) -> Array:
@@ -297,8 +324,8 @@ def _with_range(observation: Observation, settings: Settings) -> tuple[Settings,
         )
     settings = replace(settings, inner_px=inner, outer_px=outer)
     band = 0.0 if observation.wavelengths_um is None else float(np.ptp(np.log(observation.wavelengths_um)))
-    angles = tuple(observation.angles_deg) * bool(observation.n_references)
-    layout = Layout(inner, outer, fwhm, settings, angles, band, observation.n_frames >= _LONG_TRACK_FWHM)
+    angles, many_frames = tuple(observation.angles_deg), observation.n_frames >= _LONG_TRACK_FWHM
+    layout = Layout(inner, outer, fwhm, settings, angles, band, many_frames, observation.n_references > 0)
     if outer <= inner or np.count_nonzero(layout.searched) < _FEWEST_POSITIONS:
         raise InputError(
             f"There is no room to search between {inner:g} and {outer:g} px; the star is "

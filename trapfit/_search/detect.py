@@ -16,7 +16,7 @@ from ..calibration.maps import Maps
 from ..calibration.null_fits import NullFits
 from ..noise import NoiseModel
 from ..templates import Template
-from .dataset import Dataset, position_of
+from .dataset import Dataset, corrections, position_of
 from .derotation import derotated
 from .limits import contrast_limits
 from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
@@ -33,6 +33,7 @@ def detect(
     template: Template | None = None,
     fraction: float = 0.3,
     exact: bool = False,
+    psf_zoom: float | None = None,
     inner_px: float | None = None,
     outer_px: float | None = None,
     threshold: float = 4.0,
@@ -60,6 +61,9 @@ def detect(
         For ``temporal``: the number of principal components over the number of frames.
     exact : bool
         Give each position a noise model of its own, rather than one shared with its neighbours.
+    psf_zoom : float, optional
+        The PSF is made so many times as wide, at the same flux; a stand-in, at the same peak. By default
+        the bright sources decide, and it is 1 unless they clearly differ from the PSF.
     inner_px, outer_px : float, optional
         The range of separations. By default from one FWHM to as far as half of the frames cover; a warning
         says so if that would take too long.
@@ -143,7 +147,7 @@ def searches(dataset: Dataset, *fractions: float) -> list[Search]:
     fractions = fractions or (dataset.settings.fraction,)
     with single_threaded_blas():
         fitter, maps = search_in_rounds(dataset, fractions)
-        settings = [replace(dataset.settings, fraction=fraction) for fraction in fractions]
+        settings = [replace(fitter.dataset.settings, fraction=fraction) for fraction in fractions]
         return [_result(fitter, maps[i], own) for i, own in enumerate(settings)]
 
 
@@ -164,7 +168,7 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
     channels = slice(-len(dataset.channels), None)
 
     measured = {index: _measure(fitter, index, nulls, remains, errors) for index in found}
-    _check_sign(nulls, max((abs(height) for _, height in measured.values()), default=0.0))
+    strongest = max((abs(height) for _, height in measured.values()), default=0.0)
     ranking = sorted(found, key=lambda index: -measured[index][1])
     sources = [taken[index] for index in (*range(known), *ranking)]
     field = Field(
@@ -172,6 +176,7 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
         sources=tuple(sources),
         nulls={nulls_name(dataset): maps[: family.kept_rows].packed()},
         fingerprint=observation._fingerprint,
+        flux_variance=fitter.flux_variance,
     )
 
     def ranked(indices: list[int], least_snr: float) -> tuple[Candidate, ...]:
@@ -204,6 +209,7 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
         _set_aside=dataset.set_aside(),
         _peak_counts=observation._peak_counts,
         _n_references=observation.n_references,
+        _corrections=(*_doubts_of_sign(nulls, strongest), *corrections(dataset)),
     )
 
 
@@ -222,14 +228,17 @@ def _with_sources(fitter: SourceFitter, found: range, contrast: Array, sigma: Ar
     return new_contrast.reshape(contrast.shape), new_sigma.reshape(sigma.shape)
 
 
-def _check_sign(nulls: NullFits, strongest_snr: float) -> None:
+def _doubts_of_sign(nulls: NullFits, strongest_snr: float) -> list[str]:
     """The null fits run along the tracks backwards, so a source among them shows that the angles do."""
     backwards = np.nanmax(nulls.snr(0)[1])
-    if backwards > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
-        warn(
-            f"The sign of the angles looks wrong: the other sign shows a source of S/N {backwards:.0f}, and "
-            "this one none as strong. Repeat the run with --flip-angles, or without it if you gave it."
-        )
+    if not backwards > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
+        return []
+    doubt = (
+        f"The sign of the angles looks wrong: the other sign shows a source of S/N {backwards:.0f}, and "
+        "this one none as strong. Repeat the run with --flip-angles, or without it if you gave it."
+    )
+    warn(doubt)
+    return [doubt]
 
 
 def nulls_name(dataset: Dataset) -> str:

@@ -60,9 +60,10 @@ def maps_of(
         wanted = wanted & (layout.separation <= dataset.even_from_px)
     packed = np.full((len(fractions), dataset.family.row_count, 2, 5, *wanted.shape), np.nan)
     jobs = {}
+    suffix = "" if dataset.settings.psf_zoom in (None, 1) else f"-zoom{dataset.settings.psf_zoom}"
     # Outer zones take longest, so they start first.
     for zone in np.unique(layout.zones[wanted])[::-1].tolist():
-        if kept := dataset.checkpoint.get(key := f"search{stage}-zone{zone}"):
+        if kept := dataset.checkpoint.get(key := f"search{stage}-zone{zone}" + suffix):
             packed[..., layout.zones == zone] = kept["maps"]
         else:
             own = wanted[layout.zones == zone]

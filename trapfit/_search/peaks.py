@@ -7,17 +7,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._base import Array
+from .._base.arrays import scatter
 from .._results.search import Source
-from ..calibration.layout import Layout
 from ..calibration.null_fits import NullFits
-from ..noise.deviations import FAINTEST_NEIGHBOUR
 from .dataset import Dataset, position_of
-from .refit import CLOSEST_PAIR_FWHM
-from .sources import HALO_FWHM, is_outshone
+from .sources import HALO_FWHM, STANDS_OUT, is_outshone
 
 # Beyond its halo, a source's wings are wrong by at most this share of its peak. Where they raise the
 # scatter of the S/N clearly, a peak must be this many times that scatter.
-_WING_CONTRAST_RATIO, _DISTURBED, _STANDS_OUT = 0.03, 1.25, 5.0
+_WING_CONTRAST_RATIO, _DISTURBED = 0.03, 1.25
 _PATCH_FWHM = 3.0  # holds some thirty speckles, which give a scatter to an eighth
 # A source's side lobes stay below this share of its S/N, except along its own track.
 _FAR_LOBE_RATIO = 0.3
@@ -31,7 +29,7 @@ def unexplained(
     indices: Array,
     contrast: Array,
     snr: Array,
-    layout: Layout,
+    dataset: Dataset,
     sources: Sequence[tuple[Array, float]],
     dismissed: Sequence[Array],
 ) -> Array:
@@ -39,36 +37,36 @@ def unexplained(
 
     A place that a fit has `dismissed` as such remains is not tried again.
     """
+    layout = dataset.layout
     places = layout.positions.reshape(-1, 2)
     tree = KDTree(np.reshape([place for place, _ in sources], (-1, 2)))
 
-    def is_in_wings(here: Array, index: int, position: Array, bright: list[Array]) -> bool:
+    def is_in_wings(here: Array, index: int, position: Array) -> bool:
         """Errors of the wings lie all around a source, so a companion has to stand out from its ring."""
         indices, distance = layout.around(position, math.dist(here, position) + layout.fwhm_px / 2)
         ring = indices[distance > math.dist(here, position) - layout.fwhm_px / 2]
         ring = ring[np.hypot(*(places[ring] - here).T) > layout.fwhm_px]
-        # What another bright source has left in its own halo says nothing of this one's wings.
-        for other in (other for other in bright if other is not position):
-            ring = ring[np.hypot(*(places[ring] - other).T) > (HALO_FWHM + 0.5) * layout.fwhm_px]
-        scatter = _rms(snr.flat[ring])
-        return scatter > _DISTURBED and abs(snr.flat[index]) < _STANDS_OUT * scatter
+        # The median is blind to other companions on the ring.
+        ring = ring[np.isfinite(snr.flat[ring])]
+        noise = scatter(snr.flat[ring]) if len(ring) else 0.0
+        return noise > _DISTURBED and abs(snr.flat[index]) < STANDS_OUT * noise
 
     def is_remnant(index: int) -> bool:
         here, height = places[index], contrast.flat[index]
         around = [sources[i] for i in tree.query_ball_point(here, _WINGS_FWHM * layout.fwhm_px)]
         near = [source for source in around if math.dist(here, source[0]) < HALO_FWHM * layout.fwhm_px]
         brighter = [place for place, light in around if abs(height) < _WING_CONTRAST_RATIO * abs(light)]
-        bright = [place for place, light in around if abs(height) < FAINTEST_NEIGHBOUR * abs(light)]
         # Beside two sources already, it is more likely part of something extended than a third planet.
         return (
             len(near) > 1
-            or any(math.dist(here, place) < CLOSEST_PAIR_FWHM * layout.fwhm_px for place in dismissed)
+            or abs(height) < STANDS_OUT * dataset.wings.error(here, around)
+            or any(math.dist(here, place) < layout.fwhm_px for place in dismissed)
             or any(
-                math.dist(here, position) < CLOSEST_PAIR_FWHM * layout.fwhm_px
+                math.dist(here, position) < layout.fwhm_px
                 or is_outshone(here, height, position, brightness, layout.fwhm_px)
                 for position, brightness in near
             )
-            or any(is_in_wings(here, index, position, bright) for position in brighter)
+            or any(is_in_wings(here, index, position) for position in brighter)
         )
 
     return np.array([index for index in indices if not is_remnant(index)], int)
@@ -84,8 +82,8 @@ def disturbance(nulls: NullFits, row: int, sources: Sequence[Source], index: int
     ):
         return 1.0
     patch = layout.around(here, _PATCH_FWHM * layout.fwhm_px)[0]
-    scatter = _rms(nulls.snr(row)[0].flat[patch[~nulls.blank.flat[patch]]])
-    return scatter if scatter > _DISTURBED else 1.0
+    rms = _rms(nulls.snr(row)[0].flat[patch[~nulls.blank.flat[patch]]])
+    return rms if rms > _DISTURBED else 1.0
 
 
 def _rms(values: Array) -> float:

@@ -12,22 +12,24 @@ from .._results.search import Source
 from ..calibration.layout import Layout
 from ..calibration.response import null_scatter
 from ..calibration.shapes import Family, fitted_spectrum
-from ..noise.deviations import LASTING_SNR, Deviations, fit_deviations
+from ..noise.deviations import CLOSEST_PAIR_FWHM, LASTING_SNR, Deviations, fit_deviations
 from ..noise.linear_algebra import inverse_of
 from ..noise.marginal import MatchedFilter, Noise
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .dataset import Dataset, position_of, spectrum_of
+from .pairs import is_one_source
 from .zone_fits import information
 
 _STEPS_A_REBUILD = 3  # Gauss-Newton steps cost little beside a noise model
 _DIFFERENCE_PX = 0.02  # small beside a PSF, and large beside single-precision rounding
 _LONGEST_STEP_FWHM = 0.25  # a shift is linear up to here
 _LEASH_FWHM = 1.0  # farther from its start, a source would leave the fitted pixels
-CLOSEST_PAIR_FWHM = 1.0  # a nearer pair cannot be told from one source with a wider PSF
 # A fall in the pixels' mean log variance that only a source far above their noise can bring.
 _CLEARLY_BETTER = 0.3
+_FLANK_FWHM = 1.2  # a streak of five points is smooth up to this length
 _ECHO_FWHM = 0.5  # a source and its echo in other channels are between nothing and one FWHM apart
+_SHORT_TRACK_FWHM = 2.0
 _NEGATIVE_HANDICAP_SIGMA = 2.0  # speckles put a planet's echo up to 0.7 ahead, and negative sources are rare
 _RESTORED_FWHM = (0.8, 1.3)  # a source is put back in the maps whole, then fading before its side lobes
 _STEEP_FWHM = 8.0  # within this separation, `a` changes too fast around a source for one quadratic
@@ -45,6 +47,10 @@ class Progress:
     information: Array | None = None  # its ``a`` (channel, channel), if there are several
     sizes: Array = field(default_factory=lambda: np.zeros(0))  # of its deviations' priors
     profile: tuple[Array, ...] | None = None
+    neighbour: Array | None = None  # where its last fit called for a further source
+    is_proven: bool = False  # whether another's fit called for this one
+    is_extended: bool = False  # whether it is only the flank of that other source
+    may_split: bool = True  # False once a neighbour that it called for was refused
 
 
 def refitted(
@@ -68,12 +74,14 @@ def refitted(
         return fit, position, fit.choose_spectrum(position, dataset.family)
 
     fit, position, a = first = descended(position_of(source), progress.shape)
-    if a is not None and (not progress.fits or fit.sign * progress.shape.sum() < 0):
-        # Rescaled, light in one channel is nearly a lack of it in another, a little farther in or out.
-        outwards = _ECHO_FWHM * dataset.fwhm_px * position / max(math.hypot(*position), 1e-12)
-        echoes = filter(is_open, (position - outwards, position + outwards))
-        rivals = [descended(echo, -fit.sign * np.abs(progress.shape)) for echo in echoes]
-        fit, position, a = max([first, *rivals], key=lambda each: each[0].merit(each[1]))
+    if not progress.fits or fit.sign * progress.shape.sum() < 0:
+        echoes = filter(is_open, _echoes(position, dataset))
+        tried = [first, *(descended(echo, -fit.sign * np.abs(progress.shape)) for echo in echoes)]
+        signs, heights = np.transpose([(each.sign, each.snr(place)) for each, place, _ in tried])
+        fit, position, a = tried[np.argmax(heights - _NEGATIVE_HANDICAP_SIGMA * (signs < 0))]
+        if len(set(signs)) > 1:
+            negative, positive = (max(heights[signs == sign].max(), 0) for sign in (-1, 1))
+            source = replace(source, negative_echo=float(negative**2 - positive**2) / 2)
     contrasts, change = fit.finish(position)
     if zone.even:  # it then bears only on its pixels' levels, and is spread over many
         change /= min(dataset.rotation_rad * zone.span_px[0] / dataset.fwhm_px, dataset.n_frames)
@@ -85,7 +93,35 @@ def refitted(
         freedom, sizes = freedom + deviations.freedom - 1, deviations.sizes
     shape, change = fit.sign * np.abs(progress.shape), math.sqrt(change / freedom)
     profile = _profile(fit.matched, position, dataset.layout)
-    return Progress(source, progress.start, shape, progress.fits + 1, change, a, sizes, profile)
+    neighbour = deviations.neighbour if deviations else None
+    found = shape, progress.fits + 1, change, a, sizes, profile, neighbour
+    is_extended = progress.is_proven and _is_a_flank(progress, neighbours, dataset, zone, noise)
+    return Progress(source, progress.start, *found, progress.is_proven, is_extended, progress.may_split)
+
+
+def _is_a_flank(
+    progress: Progress, neighbours: Sequence[Source], dataset: Dataset, zone: Zone, noise: Noise
+) -> bool:
+    position = position_of(progress.source)
+    close = [s for s in neighbours if math.dist(position, position_of(s)) < _FLANK_FWHM * dataset.fwhm_px]
+    scale = _error_scale(progress, dataset, zone) if close else 1.0
+    return any(is_one_source((other, progress.source), zone, noise, scale) for other in close)
+
+
+def _error_scale(progress: Progress, dataset: Dataset, zone: Zone) -> float:
+    shape = dataset.family.shapes[dataset.family.nearest(spectrum_of(progress.source))]
+    return max(null_scatter(zone, dataset.layout, position_of(progress.source), shape), 1.0)
+
+
+def _echoes(position: Array, dataset: Dataset) -> list[Array]:
+    """Where a source of the other sign would give nearly the same peak."""
+    separation = max(math.hypot(*position), 1e-12)
+    x, y = _ECHO_FWHM * dataset.fwhm_px * position / separation
+    # Rescaled, light in one channel is nearly a lack of it in another, a little farther in or out.
+    steps = [(x, y)] * (len(dataset.channels) > 1)
+    # Less its mean, a source that moves little has lobes nearly as deep as its peak, before and behind it.
+    steps += [(-1.5 * y, 1.5 * x)] * (dataset.rotation_rad * separation < _SHORT_TRACK_FWHM * dataset.fwhm_px)
+    return [position + sign * np.array(step) for step in steps for sign in (-1, 1)]
 
 
 def _deviations(
@@ -100,12 +136,12 @@ def _deviations(
     snr = flux * math.sqrt(matched.fit(position)[0])
     if snr < LASTING_SNR and not source.deviations:
         return None
-    shape = dataset.family.shapes[dataset.family.nearest(spectrum_of(source))]
-    scale = max(null_scatter(zone, dataset.layout, progress.start, shape), 1.0)
+    scale = _error_scale(progress, dataset, zone)
     near = [source, *neighbours]
     positions, spectra = (np.array([of(each) for each in near]) for of in (position_of, spectrum_of))
     earlier, sizes = np.array(source.deviations), progress.sizes
-    return fit_deviations(zone, noise, positions, spectra, contrast, earlier, scale, snr / scale, sizes)
+    known = contrast, earlier, scale, snr / scale, sizes
+    return fit_deviations(zone, noise, positions, spectra, *known, progress.may_split)
 
 
 def _is_open(place: Array, start: Array, neighbours: Sequence[Source], fwhm_px: float) -> bool:
@@ -178,10 +214,10 @@ class _Refit:
             slope = (score[1:] - through @ self._free[1]) / flux
         return np.linalg.solve(curvature, slope) if np.linalg.eigvalsh(curvature)[0] > 0 else np.zeros(2)
 
-    def merit(self, position: Array) -> float:
-        """The formal S/N at a position, less a handicap if the source is negative."""
+    def snr(self, position: Array) -> float:
+        """The formal S/N at a position, for light of the source's own sign."""
         a, b = self._products(self.matched.template.stamps(position))
-        return self.sign * b / math.sqrt(a) - _NEGATIVE_HANDICAP_SIGMA * (self.sign < 0)
+        return self.sign * b / math.sqrt(a)
 
     def finish(self, position: Array) -> tuple[Array, float]:
         """The contrasts (channel,) at a position, and the formal chi-squared from the removed model."""

@@ -10,8 +10,9 @@ from .._results.search import Source
 from ..calibration.maps import Maps, local_maxima
 from ..calibration.null_fits import NullFits
 from . import peaks
-from .dataset import Dataset, position_of
+from .dataset import Dataset, light_of, position_of
 from .mapping import SCOUTING, maps_of, scouted_channels
+from .psf_width import fitted_zoom
 from .sources import SourceFitter
 
 MOST_SOURCES = 5000  # more would be too crowded for any pixel to show the noise
@@ -37,21 +38,14 @@ def nulls_of(dataset: Dataset, maps: Maps, sources: Sequence[Source]) -> NullFit
 
 def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[SourceFitter, Maps]:
     """The sources, known companions first, and the maps (fraction, row, ...) without them."""
-    fitter, threshold = SourceFitter(dataset), dataset.settings.threshold
     if dataset.settings.exact:
         # Tiles find the sources at a fraction of the cost, so that the exact maps are made only once.
-        tiled = search_in_rounds(dataset.with_settings(exact=False), fractions[:1])[0].sources
-        fitter.add([position_of(source) for source in tiled], [np.array(s.contrasts) for s in tiled])
-        return fitter, maps_of(dataset, fractions, fitter.sources, _LAST_STAGE + 1)
-    fitter.add([np.array(known) for known in dataset.settings.subtract])
-    # A full search with a bright source still in the data would only have to be repeated.
-    if dataset.layout.inner_px + 3 * dataset.fwhm_px < dataset.even_from_px:
-        rough = maps_of(dataset, fractions[:1], fitter.sources, SCOUTING)
-        share = len(scouted_channels(dataset)) / len(dataset.channels)
-        least = max(threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
-        positions, spectra, _ = _new_peaks(fitter, rough[0], least)
-        fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
-        del rough
+        tiled = search_in_rounds(dataset.with_settings(exact=False), fractions[:1])[0]
+        fitter = SourceFitter(tiled.dataset.with_settings(exact=True), tiled.flux_variance)
+        fitter.add([position_of(s) for s in tiled.sources], [np.array(s.contrasts) for s in tiled.sources])
+        return fitter, maps_of(fitter.dataset, fractions, fitter.sources, _LAST_STAGE + 1)
+    fitter = _scouted(dataset, fractions[0])
+    dataset, threshold = fitter.dataset, dataset.settings.threshold
     maps = maps_of(dataset, fractions, fitter.sources, SCOUTING + 1)
     for stage in range(SCOUTING + 2, _LAST_STAGE + 2):
         positions, spectra, snr = _new_peaks(fitter, maps[0], threshold)
@@ -72,6 +66,29 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
             near = [(float(x), float(y)) for x, y in positions] if abs(snr).max() < _LOCAL_SNR else []
             maps.update(maps_of(dataset, fractions, fitter.sources, stage, near))
     return fitter, maps
+
+
+def _scouted(dataset: Dataset, fraction: float) -> SourceFitter:
+    """With the bright sources taken out, and the PSF as wide as they are.
+
+    A full search with one of them still in the data would only have to be repeated.
+    """
+    fitter = SourceFitter(dataset)
+    fitter.add([np.array(known) for known in dataset.settings.subtract])
+    zoom, variance = dataset.settings.psf_zoom, 0.0
+    if dataset.layout.inner_px + 3 * dataset.fwhm_px < dataset.even_from_px:
+        rough = maps_of(dataset, (fraction,), fitter.sources, SCOUTING)[0]
+        share = len(scouted_channels(dataset)) / len(dataset.channels)
+        least = max(dataset.settings.threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
+        positions, spectra, _ = _new_peaks(fitter, rough, least)
+        fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
+        if zoom is None and dataset.settings.template is None:
+            zoom, variance = fitted_zoom(dataset, fitter.sources, nulls_of(dataset, rough, fitter.sources))
+    if dataset.settings.psf_zoom is None:
+        fitter.dataset = dataset.with_zoom(zoom or 1.0)
+        fitter = fitter if zoom in (None, 1) else _scouted(fitter.dataset, fraction)
+    fitter.flux_variance = variance
+    return fitter
 
 
 def _summit(dataset: Dataset, maps: Maps, peak: Array, spectrum: Array) -> Array:
@@ -95,7 +112,7 @@ def strongest_shape(nulls: NullFits, snr: Array) -> tuple[Array, Array]:
 def _new_peaks(fitter: SourceFitter, maps: Maps, threshold: float) -> tuple[Array, Array, Array]:
     """Positions (n, 2), shapes (n, channel) with their signs, and S/N of the peaks to take out next."""
     dataset, layout, shapes = fitter.dataset, fitter.dataset.layout, fitter.dataset.family.shapes
-    taken = [(position_of(source), float(np.mean(source.contrasts))) for source in fitter.sources]
+    taken = list(map(light_of, fitter.sources))
     positions, observed = layout.positions.reshape(-1, 2), maps[: len(shapes)].observed
     suspects = np.zeros(0, int)
     for share in (_SECOND_LOOK_RATIO, 1.0):
@@ -105,7 +122,7 @@ def _new_peaks(fitter: SourceFitter, maps: Maps, threshold: float) -> tuple[Arra
         troughs = local_maxima(-snr, share * max(threshold, NEGATIVE_SNR))
         found = np.append(local_maxima(snr, share * threshold), troughs)
         found = found[np.argsort(-np.abs(snr.ravel()[found]), kind="stable")]
-        found = peaks.unexplained(found, contrast, snr, layout, taken, fitter.dismissed)
+        found = peaks.unexplained(found, contrast, snr, dataset, taken, fitter.dismissed)
         if len(found) == 0:
             break
         suspects = found[:3]

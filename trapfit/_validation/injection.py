@@ -17,8 +17,8 @@ from .._search.detect import detect, nulls_name
 from .._search.rounds import nulls_of
 from ..calibration.maps import Maps
 from ..noise.zone import Zone
-from ..templates.forward import add_planet, throughput
-from ..templates.template import Template, with_template
+from ..templates.forward import add_planet, throughput, zoomed
+from ..templates.template import with_template
 
 _AT_ONCE = 3
 _APART_FWHM = 4.0
@@ -83,7 +83,7 @@ def through_everything(
     options = {name: getattr(dataset.settings, name) for name in vars(dataset.settings) if name != "checksum"}
     with tqdm(total=count, desc="Fitting", unit=" planets", disable=not progress, leave=False) as bar:
         for planets in _batches(dataset, search, snr, count, rng):
-            add = _adding([planet for planet, _ in planets], dataset.settings.template)
+            add = _adding([planet for planet, _ in planets], dataset)
             observation = dataset.observation._with_frames(add)
             found = detect(observation, threads=dataset.threads, **options)
             fits = characterize_all(
@@ -131,9 +131,10 @@ def _batches(
         yield batch
 
 
-def _adding(planets: list[Source], template: Template | None) -> Callable[[int, Channel], Channel]:
+def _adding(planets: list[Source], dataset: Dataset) -> Callable[[int, Channel], Channel]:
     def add(k: int, channel: Channel) -> Channel:
-        shaped = with_template(channel, template)
+        shaped = zoomed(channel, dataset.settings.psf_zoom or 1, dataset.observation._stand_in is not None)
+        shaped = with_template(shaped, dataset.settings.template)
         for planet in planets:
             add_planet(channel.frames, shaped, position_of(planet), planet.contrasts[k])
         return channel

@@ -26,7 +26,6 @@ def annulus_of(separation_px: Array | float) -> Array:
 class Layout:
     """A zone holds the separations above one edge, up to the next. Edges ignore the search range.
 
-    `angles_deg` are those of the frames if reference frames model their speckles, and otherwise empty.
     `band` is the log of the longest wavelength over the shortest. Without `many_frames`, the noise stays
     uneven far out, and zones and fits do not change there.
     """
@@ -38,6 +37,7 @@ class Layout:
     angles_deg: tuple[float, ...] = ()
     band: float = 0.0
     many_frames: bool = True
+    has_references: bool = False
 
     @property
     def half(self) -> int:

@@ -29,12 +29,17 @@ def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[A
     azimuths_used = _AZIMUTHS if low < _STEADY_FROM_FWHM * layout.fwhm_px else _AZIMUTHS[:, :1]
     found = []
     for separation, azimuths in zip(separations, azimuths_used, strict=True):
-        places = separation * np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+        places = (separation * _detector_axis(zone) * np.exp(1j * azimuths)).view(float).reshape(-1, 2)
         probes = (_probe(zone, layout, place, fraction) for place in places)
         found.append([probe for probe in probes if probe is not None])
     everywhere = [*found[0], *found[1]] or [1.0]
     means = [np.mean(probes or everywhere) for probes in found]
     return lambda wanted: np.interp(wanted, separations, means)
+
+
+def _detector_axis(zone: Zone) -> complex:
+    """Where its x axis lies on the sky, on average. Azimuths count from it, so that north does not matter."""
+    return complex(np.exp(1j * np.radians(zone.channel.angles_deg.mean())))
 
 
 def _probe(zone: Zone, layout: Layout, position: Array, fraction: float) -> float | None:
@@ -57,7 +62,10 @@ def null_scatter(zone: Zone, layout: Layout, position: Array, spectrum: Array) -
     key = separation, *spectrum
     if key not in zone.null_scatters:
         zone.null_scatters[key] = _scatter(copy(zone), layout, separation, spectrum)
-    own = round(np.arctan2(position[1], position[0]) / (2 * np.pi) * _NULL_AZIMUTHS) % _NULL_AZIMUTHS
+    own = (
+        round(np.angle(complex(*position) / _detector_axis(zone)) / (2 * np.pi) * _NULL_AZIMUTHS)
+        % _NULL_AZIMUTHS
+    )
     variances = [value for number, value in zone.null_scatters[key].items() if number != own]
     # An azimuth that holds another source counts only as a high one.
     return float(np.sqrt(np.minimum(variances, 2 * np.median(variances)).mean())) if variances else 1.0
@@ -65,7 +73,7 @@ def null_scatter(zone: Zone, layout: Layout, position: Array, spectrum: Array) -
 
 def _scatter(zone: Zone, layout: Layout, separation_px: float, spectrum: Array) -> dict[int, float]:
     """The variance at each azimuth. Planets that wax and wane meet a steady one's noise, many times."""
-    turns = np.exp(2j * np.pi * np.arange(_NULL_AZIMUTHS) / _NULL_AZIMUTHS)
+    turns = _detector_axis(zone) * np.exp(2j * np.pi * np.arange(_NULL_AZIMUTHS) / _NULL_AZIMUTHS)
     nodes = len(zone.track.centers)
     waves = np.cos(np.pi * np.outer(np.arange(min(nodes, _NULL_WAVES)), np.linspace(0, 1, nodes)))
     variances = {}

@@ -26,6 +26,9 @@ LOCAL_FREEDOM = 70.0
 # One speckle that the references lack is skewed by this much. Student's t has as many false alarms as
 # simulated fields do if its degrees of freedom are this number over the skewness.
 _SPECKLE_SKEWNESS, _FREEDOM_TIMES_SKEWNESS = 0.55, 5.0
+_TWO_ROLLS_FREEDOM = 22.0  # likewise, for the difference of two looks at a speckle
+# Nearer to the star than any null fit, the noise is a guess. One FWHM farther in, so few degrees are left.
+_UNSEEN_FREEDOM = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,8 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
 
     grid = (np.arange(round((layout.outer_px + 1) / _STEP_PX)) + 0.5) * _STEP_PX
     gain, uncertainty = _smoothing(layout, middles, grid.clip(separation.min(), separation.max()), freedom)
+    unseen = np.maximum(separation.min() - _STEP_PX - grid, 0) / layout.fwhm_px / _UNSEEN_FREEDOM
+    doubt = uncertainty / 2 + 1 / LOCAL_FREEDOM + unseen
     at_annuli, at_pixels = 2 * np.log(sigma), sigma[annulus] ** 2
     for _ in range(3):
         excess = _means(annulus, np.minimum(z**2 / at_pixels, _WINSOR_SIGMA**2).mean(axis=0))
@@ -105,7 +110,7 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
         at_annuli, on_grid = np.split(measured.mean() + gain @ (measured - measured.mean()), [len(middles)])
         scale = ErrorScale(
             np.exp(on_grid),
-            1 / (uncertainty / 2 + 1 / LOCAL_FREEDOM + _tail(z / np.sqrt(at_pixels), grid, layout)),
+            1 / (doubt + _tail(z / np.sqrt(at_pixels), grid, layout)),
             np.array([np.interp(grid, middles, r) for r in roughness]),
         )
         at_pixels = scale.factor_at(separation) ** 2
@@ -115,16 +120,19 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
 def _tail(snr: Array, separations: Array, layout: Layout) -> Array:
     """What speckles add to one over the degrees of freedom: they are light, so their tail is a planet's.
 
-    References leave them with few looks. Without references, a pixel's mean takes most of the tail out.
+    References leave them with few looks. Without references, a pixel's mean takes the skewness out, but what
+    changes between a few rolls still has a long tail on both sides.
     """
+    rolls = len(np.unique(np.round(layout.angles_deg)))
     looks = np.full_like(separations, np.inf)
-    if layout.angles_deg:
+    if layout.has_references:
         arc_fwhm = np.radians(np.ptp(layout.angles_deg)) * separations / layout.fwhm_px
-        looks = np.minimum(1 + arc_fwhm, len(np.unique(np.round(layout.angles_deg))))
+        looks = np.minimum(1 + arc_fwhm, rolls)
+    changing = 0 if layout.has_references or rolls < 2 else 1 / _TWO_ROLLS_FREEDOM / (rolls - 1) ** 2
     clipped = np.clip(snr - snr.mean(), -5, 5)
     seen = np.mean(clipped**2 * clipped) / (clipped.std() ** 3 + 1e-30)
     # One field shows its skewness only roughly, so that counts as much as what is to be expected.
-    return (max(seen, 0) + _SPECKLE_SKEWNESS / looks) / 2 / _FREEDOM_TIMES_SKEWNESS
+    return changing + (max(seen, 0) + _SPECKLE_SKEWNESS / looks) / 2 / _FREEDOM_TIMES_SKEWNESS
 
 
 def _means(annulus: Array, values: Array) -> Array:

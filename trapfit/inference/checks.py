@@ -54,8 +54,13 @@ CHECKS = {
     ),
     "mirrored": Check(
         "Is it without a twin across the star?",
-        "S/N of a twin on the opposite side of the star, as a speckle has; for S/N below 10",
+        "S/N of a twin across the star, as speckles and disks have; above S/N 10, only an equal one",
         3.0,
+    ),
+    "negative_echo": Check(
+        "Is it light, and not a lack of it nearby?",
+        "log likelihood ratio of a negative source beside it to a planet",
+        2.0,
     ),
     "blended": Check(
         "Is it clear of other sources?",

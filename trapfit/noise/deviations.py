@@ -26,8 +26,10 @@ from .zone import Zone
 # Below these S/N a source shows no lasting deviation, and no changing one, that would matter to its errors.
 LASTING_SNR = 8.0
 _CHANGING_SNR = 25.0
-# Beside a source, a peak with less of its contrast than this is put down to the PSF.
-FAINTEST_NEIGHBOUR = 0.08
+# Beside a source, less of its contrast than this is put down to the PSF, whatever the evidence.
+_FAINTEST_NEIGHBOUR = 0.015
+_NEIGHBOUR_LN_B = 6.0  # which pays for some hundred places
+CLOSEST_PAIR_FWHM = 0.55  # a nearer pair is one source with a wider PSF
 # Slow changes have this many half periods in a sequence before their power falls off.
 _SLOW_HALF_PERIODS = 3.0
 # Noise alone gains this much log evidence for about one source in twenty.
@@ -72,6 +74,8 @@ class Deviations:
         How many of the coefficients the data measure.
     sizes : (term,) array
         Of the priors' terms, from which the next fit can start.
+    neighbour : (2,) array or None
+        Where a further source explains the light better than any deviations do.
     """
 
     coefficients: Array
@@ -79,6 +83,7 @@ class Deviations:
     change: Array
     freedom: float
     sizes: Array
+    neighbour: Array | None
 
 
 def curves_of(zone: Zone, noise: Noise, position: Array, spectrum: Array, coefficients: Array) -> Array:
@@ -100,11 +105,13 @@ def fit_deviations(
     scale: float,
     snr: float,
     sizes: Array,
+    may_split: bool = True,
 ) -> Deviations:
     """Fit the first of some neighbouring sources, whose positions (source, 2) and contrasts stay free.
 
     It has been subtracted with `contrast` and the `earlier` coefficients. The sources' `spectra` (source,
-    channel) may still change smoothly. Formal errors are too small by `scale`.
+    channel) may still change smoothly. Formal errors are too small by `scale`. If it `may_split`, a
+    further source beside it competes with its deviations.
     """
     channel = zone.channel
     position = positions[0]
@@ -120,7 +127,7 @@ def fit_deviations(
     restored = noise.plus(curves_of(zone, noise, position, spectrum, earlier)) if len(earlier) else noise
     flux = contrast * float(throughput(channel, separation))
     matched = restored.matched_filter(zone.track).with_spectrum(spectrum)
-    suspects = _suspected_neighbours(matched, positions, flux, scale)
+    suspects = _suspected_neighbours(matched, positions, flux, scale) if may_split else positions[:0]
     sources = list(zip(spectra, positions, strict=True))
     smooth = [(other, place) for own, place in sources for other in _smooth_changes(zone, own)]
 
@@ -129,9 +136,9 @@ def fit_deviations(
         places = np.tile(position, (len(splines), 1))
         stamps = _alike(own, splines[:, None], part, spectrum).stamps_of_each(places)
         planet = _alike(own, splines[:1], part, spectrum)
-        free = [_shift_stamps(planet.with_spectrum(each), place) for each, place in sources]
+        free = [shift_stamps(planet.with_spectrum(each), place) for each, place in sources]
         free += [planet.with_spectrum(other).stamps(place)[None] for other, place in smooth]
-        free += [_shift_stamps(planet, place) for place in suspects]
+        free += [shift_stamps(planet, place) for place in suspects]
         whole = np.concatenate([*free, stamps[1 + len(changing) :], stamps[:1] * clarity[lit, None]])
         return whole, stamps[1 : 1 + len(changing)], part.matched_filter(own)
 
@@ -145,11 +152,14 @@ def fit_deviations(
     whole = count + len(lasting) + 1
     fixed, terms = _priors(count, len(lasting), len(changing), blocks)
     fit, sizes = _most_probable(fisher, scores, fixed, terms, sizes)
+    neighbour = None
     if len(suspects):
-        # Its light is left for the search to find, unless a PSF of another shape explains it as well.
         fixed[count - 3 : count] = _ABSENT
         rival = _most_probable(fisher, scores, fixed, terms, sizes)
-        if rival[0].ln_evidence > fit.ln_evidence:
+        is_there = fit.ln_evidence > rival[0].ln_evidence + _NEIGHBOUR_LN_B
+        if is_there and fit.mean[count - 1] > _FAINTEST_NEIGHBOUR:
+            neighbour = suspects[0]
+        else:
             fit, sizes = rival
     alone = Coefficients.of(fisher[:count, :count], scores[:count], fixed[:count])
     variance = np.maximum(np.square(fit.root[:3]).sum(axis=1) - np.square(alone.root[:3]).sum(axis=1), 0)
@@ -172,7 +182,7 @@ def fit_deviations(
     difference[: len(earlier)] -= earlier
     freedom = float(fit.evidence_on(fit.prior[None])[1][0])
     change = curves_of(zone, noise, position, spectrum, difference)
-    return Deviations(coefficients, variance, change, freedom, sizes)
+    return Deviations(coefficients, variance, change, freedom, sizes, neighbour)
 
 
 def near_the_mask(channel: Channel, separations_px: Array) -> Array:
@@ -208,9 +218,10 @@ def _block_count(zone: Zone) -> int:
 def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float, scale: float) -> Array:
     """The place (0 or 1, 2) beside the first position where a further source could pass for a deviation."""
     fwhm = matched.template.track.channel.fwhm_px
-    offsets = np.outer([1.1, 1.5, 1.9, 2.3, 2.7], np.exp(2j * np.pi * np.arange(24) / 24)).reshape(-1, 1)
-    places = positions[0] + fwhm * offsets.view(float)
-    places = places[(np.linalg.norm(places - positions[:, None], axis=-1) > fwhm).all(axis=0)]
+    turns = np.exp(1j * (np.arctan2(*positions[0, ::-1]) + np.arange(24) * np.pi / 12))
+    offsets = np.outer([0.7, 1.0, 1.3, 1.6, 1.9, 2.3, 2.7], turns)
+    places = positions[0] + fwhm * offsets.view(float).reshape(-1, 2)
+    places = places[(np.linalg.norm(places - positions[:, None], axis=-1) > 0.65 * fwhm).all(axis=0)]
     if not len(places):
         return places
     # `a` follows the separation above all, so a few values along a radius show which places to try.
@@ -222,7 +233,7 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
     ratio = matched.fit(positions[0])[0] / matched.information(positions[:1])[0]
     places, a, b = places[likely], ratio * matched.information(places[likely]), b[likely]
     best = np.argmax(b / np.sqrt(a))
-    bright = b[best] > max(4 * scale * math.sqrt(a[best]), FAINTEST_NEIGHBOUR * abs(flux) * a[best])
+    bright = b[best] > max(2.5 * scale * math.sqrt(a[best]), _FAINTEST_NEIGHBOUR / 2 * abs(flux) * a[best])
     return places[best : best + bright]
 
 
@@ -247,7 +258,7 @@ def _following_the_seeing(fisher: Array, scores: Array) -> float:
     return float(special.expit(ln_odds) * sigma**2 * (1 + _PSF_APART * z**2 + z * mills))
 
 
-def _shift_stamps(planet: Stamps, position: Array) -> Array:
+def shift_stamps(planet: Stamps, position: Array) -> Array:
     """The stamps' change with a radial and a tangential shift of one pixel, and the stamps themselves."""
     outward = 0.02 * position / math.hypot(*position)
     steps = np.array([outward, (-outward[1], outward[0])])

@@ -243,3 +243,17 @@ def _exposure_angles(channel: Channel, separation_px: float) -> Array:
     # Spread a little wider than midpoints, so that few samples have the second moment of the even sweep.
     spread = (np.arange(count) - (count - 1) / 2) / math.sqrt(max(count**2 - 1, 1))
     return np.radians(channel.angles_deg)[:, None] + sweep[:, None] * spread
+
+
+def zoomed(channel: Channel, zoom: float, keeps_peak: bool) -> Channel:
+    """With every PSF so many times as wide: at the same flux, unless it `keeps_peak`."""
+    if zoom == 1:
+        return channel
+
+    def widened(images: Array) -> Array:
+        offsets = np.arange(images.shape[-1]) - images.shape[-1] // 2
+        weights = np.sinc(offsets[:, None] / zoom - offsets) / (1 if keeps_peak else zoom)
+        return weights @ images @ weights.T
+
+    grid = channel.psf_grid and (channel.psf_grid[0], widened(channel.psf_grid[1]))
+    return replace(channel, psf=widened(channel.psf), psf_errors=widened(channel.psf_errors), psf_grid=grid)

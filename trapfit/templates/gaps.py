@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from .._base import Array
 
@@ -20,14 +19,6 @@ def remove_mean(frames: Array, missing: Array) -> Array:
     frames -= mean
     frames[missing] = 0
     return mean
-
-
-def with_nearest(images: Array, known: Array) -> Array:
-    """Images (..., y, x) with the nearest `known` pixel in the others, so that no filter meets a step."""
-    if known.all():
-        return images
-    ys, xs = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return images[..., ys, xs]
 
 
 def stand_in(

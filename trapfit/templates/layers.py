@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from .._base import Array
+from .._base.arrays import with_nearest
 from .._observation.channel import Channel, lead_among
-from .gaps import with_nearest
 from .pixels import Pixels
 
 _GROUPS_FROM = (0, 1, 2, 4)  # more groups cost time, and gain no depth

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from .._base import Array
-from .._base.arrays import radii
+from .._base.arrays import radii, with_nearest
 from .._observation.channel import Channel, lead_among
 from .exposures import Exposures
-from .gaps import with_nearest
 
 _SINC_LOBES = 5  # on each side; they keep a PSF of 2.5 px to a part in a thousand
 _SPECKLES_FWHM = (2.0, 15.0)  # outside the coronagraph, and inside what adaptive optics corrects

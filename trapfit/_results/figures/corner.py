@@ -14,7 +14,7 @@ from ..sky import median_and_error
 from . import canvas
 
 _PANEL = 1.78  # inches, with the gap to the next
-_LINES = (canvas.BLUE, "-"), (canvas.VERMILION, "--")
+_LINES: Any = (canvas.BLUE, "-"), (canvas.VERMILION, "--")
 _STYLE: dict[str, Any] = {"bins": 24, "smooth": 0.5, "levels": (0.68, 0.95), "max_n_ticks": 4, "quiet": True}
 _STYLE |= {"plot_datapoints": False, "plot_density": False, "no_fill_contours": True, "truth_color": "black"}
 
