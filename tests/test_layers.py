@@ -26,11 +26,13 @@ LAYERS = """
     noise
     calibration
     inference
+    _physics
     _results
     _search
     _fitting
     _disks
     _validation _epochs
+    _occurrence
     _pipeline
     _survey
     _cli

@@ -29,6 +29,7 @@ def test_the_tutorial_runs_and_tells_the_truth(data_folder, tmp_path):
     assert_the_input_is_as_told(made.observation, page)
     assert_the_search_is_as_told(made.search)
     assert_the_planet_is_as_told(made.fit)
+    assert made.planet["mass_mjup"] == pytest.approx(quoted("has about # times the mass"), rel=0.05)
     assert made.nothing.verdict == "rejected"
     assert made.saved.fits[0].contrast == made.fit.contrast
     assert (tmp_path / "result" / "report.html").is_file()

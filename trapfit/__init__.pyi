@@ -7,6 +7,7 @@ from ._base.errors import InputError as InputError
 from ._base.errors import TrapfitWarning as TrapfitWarning
 from ._base.settings import ReferenceGeometry as ReferenceGeometry
 from ._base.settings import Uncertainties as Uncertainties
+from ._base.star import Star as Star
 from ._disks.disk_models import DiskModel as DiskModel
 from ._epochs.combine import epochs as epochs
 from ._epochs.epoch_result import Epochs as Epochs
@@ -15,6 +16,8 @@ from ._fitting.characterize import characterize_all as characterize_all
 from ._fitting.characterize import likelihood as likelihood
 from ._observation.observation import Observation as Observation
 from ._observation.spots import measure_satellite_spots as measure_satellite_spots
+from ._occurrence.estimate import occurrence as occurrence
+from ._occurrence.rate_result import Occurrence as Occurrence
 from ._pipeline.loading import load as load
 from ._pipeline.whole_run import run as run
 from ._results.disk import Disk as Disk

@@ -26,7 +26,7 @@ KINDS = {
 
 
 def seeds(usual):
-    first = int(os.environ.get("FIRST_SEED", 20_000))
+    first = int(os.environ.get("FIRST_SEED", 30_000))
     return range(first, first + int(os.environ.get("FIELDS", usual)))
 
 

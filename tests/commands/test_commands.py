@@ -195,7 +195,7 @@ def test_check_says_which_sign_shows_a_source(sequences, target, flags, advice):
 def test_a_wrong_centre_is_corrected_in_plain_view(data_folder, tmp_path):
     files = files_of(data_folder / "betapic_naco")
     assert "The star is at (50.7" in succeed("check", *files, "--quick").out
-    shown = succeed("detect", *files, "--center", 52, 52, "--outer", 12, "--out", tmp_path)
+    shown = succeed("detect", *files, "--center", 52, 52, "--outer", 12, "--figures", "--out", tmp_path)
     assert shown.err.count("warning: The star is at (50.7") == 1
     assert "not the given (52, 52)" in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -75,8 +75,8 @@ def test_correlate_is_the_adjoint_of_render_with_its_slopes(seed):
     points = (xs + 1j * ys)[..., None] + rng.uniform(-3, 3, 3) + 1j * rng.uniform(-3, 3, 3)
     with_star = np.concatenate([points, np.full((*xs.shape, 1), star)], axis=-1).reshape(-1, 4)
     out = np.zeros((3, 3))
-    gains = np.full(with_star.shape, 0.5)
-    arguments = with_star.real.copy(), with_star.imag.copy(), gains, xs.shape[1], Pixels.of(mask).index
+    gains, turn = np.full(with_star.shape, 0.5), rng.normal(size=(2, 2))
+    arguments = with_star.real.copy(), with_star.imag.copy(), gains, xs.shape[1], turn, Pixels.of(mask).index
     kernels.correlate(spline, *arguments, scores, out)
 
     def dense(where):
@@ -84,9 +84,10 @@ def test_correlate_is_the_adjoint_of_render_with_its_slopes(seed):
 
     for source in range(3):
         here = points[..., source]
-        outward = 1e-5 * (here - star) / abs(here - star)
-        slopes = [(dense(here + step) - dense(here - step)) / 2e-5 for step in (outward, 1j * outward)]
-        np.testing.assert_allclose(out[source], [dense(here), *slopes], atol=1e-7)
+        outward = 1e-6 * (here - star)
+        around = np.tensordot(np.array([1, 1j]) @ turn, [outward.real, outward.imag], 1)
+        slopes = [(dense(here + step) - dense(here - step)) / 2e-6 for step in (outward, around)]
+        np.testing.assert_allclose(out[source], [dense(here), *slopes], atol=1e-6)
 
 
 @quick
@@ -94,10 +95,10 @@ def test_correlate_is_the_adjoint_of_render_with_its_slopes(seed):
 def test_locate_rotates_against_the_angle(seed):
     rng = np.random.default_rng(seed)
     angles, centers, positions = rng.normal(size=(5, 2)), rng.normal(size=(5, 2)), rng.normal(size=(3, 2))
-    channel = SimpleNamespace(anamorphism=(1.1, 0.9), magnification=1.0)
+    channel = SimpleNamespace(to_grid=np.array([[1.1, 0.3], [0, 0.9]]))
     xs, ys = Track(channel, angles, centers, np.eye(5)).locate(positions)
     turned = np.exp(-1j * angles)[..., None] * (positions @ (1, 1j))
-    np.testing.assert_allclose(xs, centers[:, 0, None, None] + 1.1 * turned.real)
+    np.testing.assert_allclose(xs, centers[:, 0, None, None] + 1.1 * turned.real + 0.3 * turned.imag)
     np.testing.assert_allclose(ys, centers[:, 1, None, None] + 0.9 * turned.imag)
 
 
@@ -108,9 +109,12 @@ def test_derotation_equals_linear_interpolation(seed):
     frames, offset = rng.normal(size=(3, *SHAPE)), np.where(rng.random(SHAPE) < 0.05, np.nan, 1.0)
     poses, places = rng.normal((12, 10, 0), 2, (3, 3)), rng.uniform(-12, 12, (4, 5, 2))
     total, count = np.zeros((2, 4, 5))
-    add_derotated(frames, offset, 2.0, poses, np.array([1.1, 0.9]), places, total, count)
+    add_derotated(frames, offset, 2.0, poses, np.array([[1.1, 0.3], [0, 0.9]]), places, total, count)
     turned = np.exp(-1j * poses[:, 2, None, None]) * (places @ (1, 1j))
-    where = np.stack([0.9 * turned.imag, 1.1 * turned.real], axis=1) + poses[:, 1::-1, None, None]
+    where = (
+        np.stack([0.9 * turned.imag, 1.1 * turned.real + 0.3 * turned.imag], axis=1)
+        + poses[:, 1::-1, None, None]
+    )
     dense = list(map(partial(ndimage.map_coordinates, order=1, cval=np.nan), frames + offset, where))
     np.testing.assert_allclose(total, 2 * np.nansum(dense, axis=0))
     np.testing.assert_array_equal(count, np.isfinite(dense).sum(axis=0))

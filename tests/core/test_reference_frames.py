@@ -203,7 +203,8 @@ def test_the_source_beside_g_7_34(data_folder):
     )
     search = trapfit.detect(observation, inner_px=138, outer_px=150, threshold=15)
     fit = trapfit.characterize(observation, search.candidates[0], sampler="emcee", seed=1)
-    assert (fit.separation_mas, fit.pa_deg) == pytest.approx((9120, 217.8), rel=0.003)
+    # A plain subtraction shows it 9.12 arcsec out if pixels are square. The CD matrix makes that 9.08.
+    assert (fit.separation_mas, fit.pa_deg) == pytest.approx((9080, 218.0), rel=0.003)
     assert fit.verdict == "detected"
 
 

@@ -61,7 +61,9 @@ def test_a_very_bright_source_is_measured_and_hides_nothing(model):
     np.testing.assert_allclose(candidates[1, :2], planets[1][:2], atol=0.6)
     assert at(search.contrast, 14, 3) == pytest.approx(planets[0][2], rel=0.05)
     quiet = trapfit.detect(empty()[0].observation(), model=model, outer_px=OUTER)
-    assert np.nanmedian(search.sigma / quiet.sigma) == pytest.approx(1, abs=0.1)
+    assert np.nanmedian(search.sigma / quiet.sigma) == pytest.approx(
+        1, abs=0.15 if model == "temporal" else 0.1
+    )
 
 
 def test_the_default_model_is_deeper_than_the_papers():

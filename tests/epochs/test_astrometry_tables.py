@@ -59,7 +59,7 @@ def test_object_zero_is_kept_but_is_not_exported_as_the_star(read, tmp_path):
     result = read(OFFSETS, rows)
     assert [tuple(row) for row in result.sources["id", "motion"]] == [(0, "bound"), (1, "background")]
     result.to_orbitize(tmp_path / "orbitize.csv")
-    assert list(Table.read(tmp_path / "orbitize.csv")["object"]) == [2, 2, 2]
+    assert list(Table.read(tmp_path / "orbitize.csv")["object"]) == [1, 1, 1]
 
 
 @pytest.mark.parametrize("error", [0.002, 0.1])

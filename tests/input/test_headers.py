@@ -89,13 +89,13 @@ def test_absent_angles_are_met_with_the_parts_that_would_fit(small, tmp_path):
 def test_the_date_of_a_cube(small, tmp_path, cards, expected):
     fits.writeto(tmp_path / "cube.fits", small["cube"], fits.Header(cards))
     obs = Observation.from_files(**small | {"cube": tmp_path / "cube.fits"})
-    assert obs._epoch_mjd == (expected and pytest.approx(Time(expected).mjd, abs=1e-5))
+    assert obs._header.mjd == (expected and pytest.approx(Time(expected).mjd, abs=1e-5))
 
 
 def test_the_date_of_several_files_is_their_mean(small, tmp_path):
     for k, frame in enumerate(small["cube"]):
         fits.writeto(tmp_path / f"{k}.fits", frame, fits.Header({"MJD-OBS": 58000 + k / 100}))
-    assert Observation.from_files(**small | {"cube": tmp_path})._epoch_mjd == 58000.055
+    assert Observation.from_files(**small | {"cube": tmp_path})._header.mjd == 58000.055
     fits.setval(tmp_path / "11.fits", "MJD-OBS", value=58365.0)
     with pytest.warns(TrapfitWarning, match="span 365 days"):
         Observation.from_files(**small | {"cube": tmp_path})

@@ -55,7 +55,7 @@ def test_a_folder_a_pattern_and_a_list_are_sorted_by_their_headers(write, tmp_pa
     fits.writeto(tmp_path / "jw001_mirimage_rate.fits", np.ones(SIZE))
     for form in (tmp_path, tmp_path / "jw*.fits", sorted(tmp_path.iterdir())):
         obs, channel = read(form)
-        assert (obs.name, obs.center, obs._epoch_mjd) == ("HD 1", (17.25, 14.5), 60001.0)
+        assert (obs.name, obs.center, obs._header.mjd) == ("HD 1", (17.25, 14.5), 60001.0)
         assert obs.pixel_scale_mas == pytest.approx(110)
         assert list(obs.angles_deg) == [104.5] * 3 + [114.5] * 2
         assert channel.frames.mean() == pytest.approx(3, abs=0.01)
@@ -167,7 +167,7 @@ def test_what_cannot_be_used_is_named(write, tmp_path, small):
 def test_the_real_miri_folder(data_folder):
     obs, channel = read(data_folder / "jwst_miri", psf="airy", fwhm_px=3.3)
     assert (obs.name, obs.n_frames, obs.n_references) == ("HD 106906", 1, 9)
-    facts = [*obs.center, obs.angles_deg[0], obs.pixel_scale_mas, obs._epoch_mjd]
+    facts = [*obs.center, obs.angles_deg[0], obs.pixel_scale_mas, obs._header.mjd]
     assert facts == pytest.approx([106.75, 105.24, 69.646, 110.327, 60080.811], abs=1e-3)
     # spaceKLIP has subtracted the backgrounds of 15 MJy/sr, and left their files in the folder.
     assert abs(np.nanmedian(channel.frames)) < 0.5 and 2 < np.nanmedian(channel.references.frames) < 4

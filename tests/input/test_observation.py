@@ -133,12 +133,10 @@ def test_no_bin_spans_a_roll(small, channel_of):
     assert not channel.sweep_deg.any()
 
 
-def test_flip_x_mirrors_frames_psf_and_centers(small, channel_of):
-    small["psf"][7, 12] = 0.02
-    plain, mirrored = (channel_of(small, center=(9, 8), flip_x=flip) for flip in (False, True))
-    np.testing.assert_array_equal(mirrored.frames, plain.frames[..., ::-1])
-    np.testing.assert_array_equal(mirrored.psf, plain.psf[..., ::-1])
-    assert tuple(mirrored.centers[0]) == (15, 8)
+def test_the_mirror_and_the_anamorphism_follow_the_pixel_matrix(small, channel_of):
+    channel = channel_of(small, flip_x=True, anamorphism=(1.25, 0.8), pixel_matrix=[1, 0.5, 0, 0.9])
+    np.testing.assert_allclose(channel.pixel_matrix, [[-0.8, -0.4], [0, 1.125]])
+    np.testing.assert_array_equal(channel.frames, channel_of(small).frames)
 
 
 def test_the_fingerprint_follows_data_and_options(small):
@@ -196,6 +194,9 @@ def test_with_frames_leaves_the_original(small):
         ({"amplitudes": -1}, "negative"),
         ({"throughput": [(0, 0), (5, 100)]}, "percentages"),
         ({"anamorphism": (0, 0.6)}, "near 1"),
+        ({"pixel_matrix": (1, 0.5, 0)}, "four finite numbers"),
+        ({"pixel_matrix": (1, 1, 1, 1)}, "scales lengths by"),
+        ({"pixel_matrix": (1.7e-5, 0, 0, 1.7e-5)}, "--pixel-scale"),
         ({"pixel_scale_mas": 0}, "--pixel-scale"),
         ({"fwhm_px": 50}, "in pixels"),
         ({"angle_unit": "grad"}, "deg, rad"),

@@ -1,10 +1,13 @@
 """Maps of transmission, and grids of PSFs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from trapfit import InputError, Observation, TrapfitWarning
+from trapfit.templates.forward import psf_at
 
 RAMP = np.linspace(0.1, 1, 21 * 25).reshape(21, 25)
 NODES = np.array([(2.0, 3.0), (2.0, 18.0), (20.0, 3.0), (20.0, 18.0)])
@@ -41,7 +44,10 @@ def grid(small, gaussian):
 def test_a_grid_has_offsets_from_the_star_and_its_mean_is_the_psf(grid, flip_x):
     channel = Observation(**grid, center=(11, 9), psf_scale=3, flip_x=flip_x, bin_frames=2)._channel(0, 5)
     offsets, psfs = channel.psf_grid
-    np.testing.assert_array_equal(offsets, (NODES - (11, 9)) * (-1 if flip_x else 1, 1))
+    np.testing.assert_array_equal(offsets, NODES - (11, 9))
+    # In a mirrored cube, the sky's west is to the left.
+    place = offsets[0] * (-1 if flip_x else 1, 1)
+    np.testing.assert_allclose(psf_at(replace(channel, angles_deg=np.zeros(1)), place)[0], psfs[0], atol=1e-9)
     np.testing.assert_allclose(psfs.max(axis=(1, 2)), 3 / WIDTHS**2, 0.02)
     np.testing.assert_allclose(channel.psf, psfs.mean(axis=0, keepdims=True))
 

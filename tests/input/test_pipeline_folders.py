@@ -75,7 +75,7 @@ def test_spherical_irdis(dual, tmp_path, assert_same_channels):
     fits.setval(
         tmp_path / "converted" / "coro_cube.fits", "HIERARCH SPHERICAL ANAMORPHISM APPLIED", value=True
     )
-    assert Observation.from_files(tmp_path)._channel(0, 5).anamorphism == (1, 1)
+    assert Observation.from_files(tmp_path)._channel(0, 5).pixel_matrix.tolist() == [[1, 0], [0, 1]]
 
 
 def test_spherical_ifs_averages_its_center_frames(spectral, tmp_path, assert_same_channels):

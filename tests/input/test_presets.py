@@ -76,7 +76,8 @@ def assert_planet_in_place(gaussian):
         assert (channel.wavelength_um, obs.pixel_scale_mas, obs.n_frames) == (wavelength_um, 14.161, 12)
         for frame, (x, y), angle in zip(channel.frames, channel.centers, channel.angles_deg, strict=True):
             azimuth = np.radians(90 + PLANET_PA_DEG - angle)
-            expected = gaussian((21, 25), x + 7 * np.cos(azimuth), y + 7 * np.sin(azimuth))
+            dx, dy = channel.to_grid @ (7 * np.cos(azimuth), 7 * np.sin(azimuth))
+            expected = gaussian((21, 25), x + dx, y + dy)
             np.testing.assert_allclose(frame, expected + 20 * gaussian((21, 25), x, y), atol=1e-5)
 
     return check
@@ -112,9 +113,11 @@ def test_a_sign_that_the_user_insists_on_stays(gpi, pyklip_angles):
 
 def test_gpi_frames_without_headers_are_not_mirrored_by_guess(small):
     with pytest.warns(TrapfitWarning, match="Give --flip-x"):
-        assert not Observation.from_files(**small, instrument="gpi")._flip_x
+        assert Observation.from_files(**small, instrument="gpi")._matrix[0, 0] == 1
     for flip_x in (False, True):
-        assert Observation.from_files(**small, instrument="gpi", flip_x=flip_x)._flip_x is flip_x
+        assert (
+            Observation.from_files(**small, instrument="gpi", flip_x=flip_x)._matrix[0, 0] == (-1) ** flip_x
+        )
 
 
 def test_a_gpi_frame_without_spots_is_left_out(gpi, spectral):

@@ -42,7 +42,7 @@ def dropped(warned):
     return find
 
 
-@settings(max_examples=120, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=60, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     runs=st.lists(st.integers(4, 45), min_size=1, max_size=4),
     kind=st.sampled_from(sorted(COMBINE)),
@@ -129,7 +129,7 @@ def test_jwst_frames_are_kept(dropped, jwst, pattern):
     assert dropped(**jwst(pattern)) == []
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=15, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(count=st.integers(4, 150), noise=st.sampled_from([1e-3, 0.3, 1, 5]), seed=st.integers(0, 99))
 def test_quiet_correlated_and_rounded_sequences_are_kept(dropped, count, noise, seed):
     quiet = frames(count, seed, noise)

@@ -118,7 +118,10 @@ def cells_of(fit, tmp_path):
 @pytest.mark.parametrize(
     ("values", "shown"),
     [
-        ((-1012.0, 99.0, 0.0), ["clearly on the sky", "no such source nearby", "too bright for a speckle"]),
+        (
+            (-1012.0, 99.0, 0.0),
+            ["clearly on the sky", "no such source nearby", "no equal twin of so bright a source"],
+        ),
         ((-3.25, 2.75, float("nan")), ["-3.25", "2.75", "could not be measured"]),
     ],
 )

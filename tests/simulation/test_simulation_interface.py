@@ -74,7 +74,8 @@ def test_the_observation_has_the_true_geometry():
     np.testing.assert_allclose(channel.sweep_deg, simulation.smear_deg)
     np.testing.assert_array_equal(channel.frames, np.where(simulation.bad_pixels, np.nan, simulation.cube[1]))
     assert channel.psf.max() == pytest.approx(simulation.psf[1].max(), rel=1e-3)
-    assert (channel.anamorphism, channel.wavelength_um, channel.variance) == ((1.006, 1), 1.7, None)
+    assert (channel.wavelength_um, channel.variance) == (1.7, None)
+    np.testing.assert_allclose(channel.to_grid, np.diag([1.006, 1]))
 
 
 def test_overrides_add_replace_and_leave_out():

@@ -7,9 +7,22 @@ from scipy import ndimage
 from .types import Array, Position
 
 
-def distances(shape: tuple[int, ...], center: Position) -> Array:
+def distances(shape: tuple[int, ...], center: Position, matrix: Array | None = None) -> Array:
+    """Of each pixel from a place; with a pixel `matrix`, in square pixels."""
     y, x = np.ogrid[: shape[-2], : shape[-1]]
-    return np.hypot(x - center[0], y - center[1])
+    x, y = x - center[0], y - center[1]
+    if matrix is None:
+        return np.hypot(x, y)
+    return np.hypot(matrix[0][0] * x + matrix[0][1] * y, matrix[1][0] * x + matrix[1][1] * y)
+
+
+def total_flux(psf: Array) -> float:
+    """Out to infinity. The light beyond a radius falls as one over that radius, for any telescope."""
+    psf = np.nan_to_num(psf)
+    y, x = np.unravel_index(np.argmax(psf), psf.shape)
+    radius = distances(psf.shape, (float(x), float(y)))
+    edge = min(x, y, psf.shape[1] - 1 - x, psf.shape[0] - 1 - y) + 0.5
+    return float(max(2 * psf[radius < edge].sum() - psf[radius < edge / 2].sum(), psf.sum()))
 
 
 def scatter(values: Array) -> float:

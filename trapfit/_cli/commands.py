@@ -23,7 +23,9 @@ TAKES: dict[str, tuple[Option, ...]] = {}
 
 _WRITING = named("out", "overwrite", "seed", "quiet")
 _OF_SIMULATE = table.SIMULATION + named("fwhm", "anamorphism", "wavelengths", "seed")
+_MOVING_STAR = named("star_position", "parallax", "star_mass")
 _OF_EPOCHS = table.EPOCHS + named("name", "sampler", "overwrite", "figures", "seed", "threads")
+_OF_OCCURRENCE = table.OCCURRENCE + named("filter", "evolution", "overwrite", "figures", "seed", "threads")
 _OF_SURVEY = tuple(option for option in table.WHOLE_RUN if option.key not in ("cube", "name"))
 
 
@@ -87,7 +89,7 @@ def run(options: Options) -> None:
         announce(result.summary(), folder, plan.figures)
 
 
-@command(table.SEARCHING + table.RUNNING + named("seed", "figures"))
+@command(table.SEARCHING + table.HOST + table.RUNNING + named("seed", "figures"))
 def detect(options: Options) -> None:
     """Make the search alone: maps, candidates and a contrast curve.
 
@@ -164,7 +166,7 @@ def survey(options: Options) -> int:
     return 1 if result.failed else 0
 
 
-@command(_OF_EPOCHS + _WRITING)
+@command(_OF_EPOCHS + _MOVING_STAR + _WRITING)
 def epochs(options: Options) -> None:
     """Tell companions from background stars, and stack nights over orbits.
 
@@ -174,11 +176,37 @@ def epochs(options: Options) -> None:
     from .._epochs.combine import epochs
 
     # What is missing of the star gets the library's own message.
-    arguments: Options = dict.fromkeys(["star_position", "parallax", "proper_motion", "star_mass"])
+    arguments: Options = {
+        key: options.get(key) for key in ("star_position", "parallax", "proper_motion", "star_mass")
+    }
+    if isinstance(arguments["parallax"], list):  # Its error is far below those of any astrometry.
+        arguments["parallax"] = arguments["parallax"][0]
     arguments |= keywords(options, _OF_EPOCHS)
     arguments["results"] = [shown(path) for path in options.get("result", ())]
     out = _folder(options)
     result = epochs(out=out, progress=options["progress"], **arguments)
+    announce(result.summary(), out, options.get("figures", True))
+
+
+@command(_OF_OCCURRENCE + table.STAR + _WRITING + named("result"))
+def occurrence(options: Options) -> None:
+    """Give the number of planets a star, from saved results and with no threshold.
+
+    trapfit occurrence survey --mass 1 13 --sma 10 100 --out rate
+    trapfit occurrence survey motion --mass 1 13 --sma 10 100 --fit-slopes --stars stars.csv --out rate
+    """
+    from .._base.star import Star
+    from .._occurrence.estimate import occurrence
+    from .._survey.manifest import read_stars
+
+    # A box that is missing gets the library's own message.
+    arguments: Options = {"mass": None, "sma": None} | keywords(options, _OF_OCCURRENCE)
+    if "stars" in options:
+        arguments["stars"] = read_stars(Path(options["stars"]))
+    star, out = Star(**keywords(options, table.STAR)), _folder(options)
+    result = occurrence(
+        options.get("result", ()), star=star, out=out, progress=options["progress"], **arguments
+    )
     announce(result.summary(), out, options.get("figures", True))
 
 

@@ -47,7 +47,7 @@ def help_of(name: str) -> tuple[str, str]:
 
 
 def _answer_without_command(argv: list[str]) -> None:
-    listing = "\n".join(f"  {name:<10}{help_of(name)[0]}" for name in COMMANDS)
+    listing = "\n".join(f"  {name:<12}{help_of(name)[0]}" for name in COMMANDS)
     parser = argparse.ArgumentParser(
         prog="trapfit",
         usage="trapfit COMMAND [options]",

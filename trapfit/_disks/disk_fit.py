@@ -117,6 +117,7 @@ def fit_disk(whole: Dataset, disk: Any, options: FitOptions, outer_is_given: boo
         pixel_scale_mas=observation.pixel_scale_mas,
         _rotation_alone=alone,
         _peak_counts=observation._peak_counts,
+        _header=observation._header,
     )
     if verdict != "detected":
         return result, scene.plain or searches(whole)[0]

@@ -29,6 +29,7 @@ class Measurement:
     snr: float = math.nan
     spurious: float = 0.0  # the chance that it is no source at all
     firm: bool = True  # whether its night alone shows it
+    field_star: float = math.nan  # the chance that one as bright lies as near to the star
 
     def repeats(self, other: "Measurement") -> bool:
         """Whether the two agree so well, in date, place and error, that they are one."""

@@ -102,6 +102,8 @@ def epochs(
     if not tables and len(results) < 2:
         raise InputError("Motion needs two epochs or more. Give two runs' folders, or --astrometry CSV.")
     nights, name = read_nights(results, dates, name)
+    observers = {night.mjd: night.observer_au for night in nights if night.observer_au}
+    star = replace(star, observers=tuple((mjd, *place) for mjd, place in observers.items()))
     published = read_published(tables, star)
     if stack:
         _require_maps(nights)

@@ -200,7 +200,10 @@ def plot_limits(result: Epochs) -> Figure:
         place = (orbit["semi_major_axis_au"], orbit["contrast"])
         axes.errorbar(*place, orbit["contrast_err"], orbit["semi_major_axis_au_err"], fmt="ko", ms=4)
         axes.annotate(str(orbit["id"]), place, (5, 5), textcoords="offset points", size=9)
-    axes.set(xlabel="Semi-major axis (au)", ylabel=canvas.contrast_label(all(in_counts.values())))
+    axes.set(
+        xlabel="Semi-major axis (au)",
+        ylabel=canvas.contrast_label(PEAK_COUNTS if all(in_counts.values()) else None),
+    )
     axes.set(xscale="log", yscale="log")
     axes.legend(frameon=False, fontsize=9)
     return canvas.finish(figure, result.name, "The depth of the stack")

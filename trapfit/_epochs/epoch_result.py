@@ -113,7 +113,7 @@ class Epochs:
         return plot_limits(self)
 
     def to_orbitize(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the positions of all sources but background stars for orbitize!, numbered by their ids."""
+        """Write the positions of all sources but background stars for orbitize!, from 1 in order of id."""
         writer.export(path, orbitize_table(self), overwrite)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, figures: bool = True) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,13 +59,12 @@ def tables_of(result: Epochs) -> dict[str, Columns]:
 
 
 def orbitize_table(result: Epochs) -> str:
-    """Every position of the sources that may be bound. An object's number is its id."""
-    spare = max((source["id"] for source in result._sources), default=0) + 1  # To orbitize!, 0 is the star.
+    """Every position of the sources that may be bound. They count from 1, as orbitize! needs."""
+    kept = sorted((each for each in result._sources if each["motion"] != "background"), key=itemgetter("id"))
     rows = [
-        (mjd, source["id"] or spare, *polar(source["offsets"][k], source["covariances"][k]))
-        for source in result._sources
+        (mjd, number, *polar(source["offsets"][k], source["covariances"][k]))
+        for number, source in enumerate(kept, start=1)
         for k, mjd in enumerate(source["mjd"])
-        if source["motion"] != "background"
     ]
     return orbitize_text(rows, "polar")
 

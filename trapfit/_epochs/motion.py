@@ -17,6 +17,7 @@ from .stars import YEAR_DAYS, BackgroundStars, HostStar, projected
 
 # Odds of 100 to 1 come up for the wrong hypothesis at most once in 100 sources.
 DECISIVE = math.log(100)
+_COMPANIONS = 0.02  # the share of stars with an imaged companion about as bright and as near as a given one
 _MISFIT = 3.0  # sigma, beyond which a hypothesis does not explain the positions
 _POINTS = 600  # that are annealed
 _MOVES = 25
@@ -57,7 +58,11 @@ def judge_motion(
     chances = np.logaddexp(special.log_expit([-if_paired, if_paired]), ln_rivals)
     ln_odds = chances[1] - chances[0]
     own, own_err = _own_motion(background, stars)
-    motion, reason = _verdict(ln_odds, error, misfits, math.hypot(*own) if len(source.mjd) > 1 else None)
+    ln_prior = _ln_prior_odds(source)
+    speed = math.hypot(*own) if len(source.mjd) > 1 else None
+    motion, reason = _verdict(ln_odds + ln_prior, error, misfits, speed)
+    if ln_prior:
+        reason = reason.replace("ln B =", "ln odds =") + f" Of that, {ln_prior:.1f} is from the star counts."
     if abs(from_maps) > 1:
         favoured = "a companion" if from_maps > 0 else "a background star"
         reason += f" The maps of the epochs that did not show it favour {favoured}, by {abs(from_maps):.1f}."
@@ -67,7 +72,7 @@ def judge_motion(
     # Positions that nothing explains are no ground for a forecast.
     if motion == "undecided" and min(misfits) <= _MISFIT:
         last = max([source.mjd[-1], *(night.mjd for night in nights)])
-        date = _settling_date(source, last, orbits[chosen], stars, ln_odds, rng)
+        date = _settling_date(source, last, orbits[chosen], stars, ln_odds + ln_prior, rng)
         if math.isnan(date):
             reason += f" No one epoch is likely to settle it within {_HORIZON_YEARS} years."
         else:
@@ -101,6 +106,15 @@ def judge_motion(
         "orbits": orbits[chosen[:_KEPT]],  # (n, 7), at orbit_mjd
         "background": draws[resampled(ln_weights[1], _KEPT, rng)],  # (n, 5)
     }
+
+
+def _ln_prior_odds(source: Source) -> float:
+    """For a companion, before its motion is seen. They are even unless a run knew its star.
+
+    One epoch shows no motion, so it gets no verdict from them.
+    """
+    chances = [each.field_star for each in source.measurements if each.field_star > 0]
+    return math.log(_COMPANIONS / np.median(chances)) if chances and len(source.mjd) > 1 else 0.0
 
 
 def fit_orbits(source: Source, star: HostStar, rng: np.random.Generator) -> tuple[float, float, Array]:

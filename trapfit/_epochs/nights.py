@@ -20,6 +20,7 @@ from .._results.fit import Fit
 from .._results.reader import read_result
 from .._results.run import Run
 from .._results.search import Candidate, Search
+from .._results.text import amplitude_unit
 from ..inference import FieldLikelihood
 from .astrometry import FIRM_SNR, Measurement, turned
 from .stars import numbers
@@ -45,6 +46,7 @@ class Night:
     likelihood: FieldLikelihood = NO_MAPS
     ignored: Sequence[tuple[Array, float]] = ()  # masked and negative sources, as (offset, S/N)
     measurements: Sequence[Measurement] = ()
+    observer_au: tuple[float, float, float] | None = None  # from the Earth
 
     def in_pixels(self, offsets: Array) -> tuple[Array, Array]:
         """The likelihood's x and y of offsets (..., 2)."""
@@ -121,7 +123,7 @@ def _labelled_run(result: Any, number: int) -> tuple[str, Run]:
 
 
 def _date_of(label: str, run: Run) -> float:
-    date = run.provenance.get("options", {}).get("epoch")
+    date = run.provenance.get("options", {}).get("epoch", run._first._header.mjd)
     if date is None:
         raise InputError(f"{label} has no date. Repeat its run with --epoch MJD, or give --dates.")
     return date
@@ -134,10 +136,15 @@ def _same_data(one: Run, other: Run) -> bool:
     return any((a.x, a.y) == (b.x, b.y) for a in one.fits for b in other.fits)
 
 
+def star_key(name: str | None) -> str:
+    """What the names of one star's nights have in common."""
+    return re.sub(r"[\W_]+", "", _NIGHT_IN_NAME.sub("", (name or "").casefold()))
+
+
 def _common_name(runs: Sequence[tuple[str, Run]]) -> str | None:
     named: dict[str, tuple[str, str | None]] = {}
     for label, run in runs:
-        if key := re.sub(r"[\W_]+", "", _NIGHT_IN_NAME.sub("", (run.name or "").casefold())):
+        if key := star_key(run.name):
             named.setdefault(key, (label, run.name))
     if len(named) > 1:
         which = " and ".join(f"{label} is of {name!r}" for label, name in list(named.values())[:2])
@@ -148,7 +155,8 @@ def _common_name(runs: Sequence[tuple[str, Run]]) -> str | None:
 def _same_band(a: Search | Fit, b: Search | Fit) -> bool:
     colours = [0.0 if each.wavelengths_um is None else float(np.mean(each.wavelengths_um)) for each in (a, b)]
     return (
-        a._peak_counts == b._peak_counts
+        amplitude_unit(a) == amplitude_unit(b)
+        and len({a._header.filter, b._header.filter} - {None}) < 2
         and math.isclose(*colours, rel_tol=0.03)
         and math.isclose(a.pixel_scale_mas or 0, b.pixel_scale_mas or 0, rel_tol=0.02)
         and math.isclose(a.fwhm_px, b.fwhm_px, rel_tol=0.12)
@@ -165,6 +173,7 @@ def _night(label: str, run: Run, mjd: float, band: int, number: int) -> Night:
     )
     calibration = run.fits[0].uncertainties if run.fits else stated
     night = Night(label, mjd, scale, scale * run._first.fwhm_px, band, run._first._peak_counts, calibration)
+    night = replace(night, observer_au=run._first._header.observer_au)
     if search := run.search:
         to_mas = np.array([-scale, scale])
         ignored = [(to_mas * known, math.inf) for known in (*search.settings.subtract, *search.settings.mask)]
@@ -173,7 +182,12 @@ def _night(label: str, run: Run, mjd: float, band: int, number: int) -> Night:
     fitted = {fit.id for fit in run.fits}
     sources: list[Fit | Candidate] = [fit for fit in run.fits if fit.verdict != "rejected"]
     sources += [each for each in run.candidates if each.id not in fitted and each.snr >= FIRM_SNR - 1]
-    return replace(night, measurements=[_measurement(source, night, number) for source in sources])
+    chances = run._companion_physics.get("background_probability", np.full(len(run.fits), np.nan))
+    chance_of = {fit.id: chance for fit, chance in zip(run.fits, chances.tolist(), strict=True)}
+    measured = (
+        replace(_measurement(s, night, number), field_star=chance_of.get(s.id, math.nan)) for s in sources
+    )
+    return replace(night, measurements=list(measured))
 
 
 def _measurement(source: Fit | Candidate, night: Night, number: int) -> Measurement:

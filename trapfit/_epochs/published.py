@@ -106,9 +106,17 @@ def _layout(row: Mapping[str, float], quant_type: str | None, where: str) -> tup
         kind = "seppa" if row.keys() & _KINDS["seppa"] else "radec"
         return kind, [*_KINDS[kind], *(f"{name}_err" for name in _KINDS[kind]), f"{kind}_corr"]
     kind = quant_type.lower()
-    if kind not in (*_KINDS, "rv"):
-        raise InputError(f"{where} has the quant_type {quant_type[:40]!r}. Give seppa, radec or rv.")
-    return kind, [] if kind == "rv" else ["quant1", "quant2", "quant1_err", "quant2_err", "quant12_corr"]
+    if kind not in (*_KINDS, "rv", "brightness"):
+        raise InputError(
+            f"{where} has the quant_type {quant_type[:40]!r}. Give seppa, radec, rv or brightness."
+        )
+    return kind, [] if kind not in _KINDS else [
+        "quant1",
+        "quant2",
+        "quant1_err",
+        "quant2_err",
+        "quant12_corr",
+    ]
 
 
 def _on_sky(

@@ -32,6 +32,8 @@ class HostStar:
     proper_motion: tuple[float, float]
     mass: float
     mass_err: float
+    # Telescopes that were away from the Earth: the date, and their x, y and z from it in au.
+    observers: tuple[tuple[float, float, float, float], ...] = ()
 
     @property
     def gravity(self) -> tuple[float, float]:
@@ -39,10 +41,12 @@ class HostStar:
         return _SUN_GM * self.mass * self.parallax**3, self.mass_err / self.mass
 
     def parallax_factors(self, mjd: Array) -> Array:
-        """Where a star of unit parallax is seen from the Earth, (date, 2)."""
+        """Where a star of unit parallax is seen from the telescope, (date, 2)."""
         # The dates are taken for TDB: a minute moves the Earth by 1e-5 au.
         with silenced(".*epv00"):  # Its accuracy after 2100 is still ample.
             earth = erfa.epv00(erfa.DJM0, mjd)[1]["p"]
+        for date, *offset in self.observers:
+            earth[np.equal(mjd, date)] += offset
         ra, dec = np.radians(self.position)
         east = [-np.sin(ra), np.cos(ra), 0]
         north = [-np.cos(ra) * np.sin(dec), -np.sin(ra) * np.sin(dec), np.cos(dec)]

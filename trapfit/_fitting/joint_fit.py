@@ -165,6 +165,7 @@ class JointFit:
             _settings=self.near.dataset.settings,
             _diagnostics=vetting.diagnostics,
             _peak_counts=observation._peak_counts,
+            _header=observation._header,
             _n_references=observation.n_references,
             _corrections=corrections(self.near.dataset),
         )

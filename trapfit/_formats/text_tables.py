@@ -22,6 +22,12 @@ REMARK_AFTER_NUMBERS = re.compile(r"^([-+\d\s.,;|eEdD]*[\d.°]) *(#(?!N/A)| //| 
 COMMA_IN_NUMBER = re.compile(
     r"(?<![^\s;|])([^\w\s;|,.]?\d*,\d+([eEdD]\W?\d+)?|[1-9],\d{3}\.\d+)[°%]?(?![^\s;|])"
 )
+# Layouts that declare their columns' types, by how they open. astropy reads them.
+DECLARED = {
+    "ECSV": re.compile(r"# %ECSV"),
+    "IPAC": re.compile(r"(\\.*\n)*\|.*\n\| *(char|int|long|double|float|real) *\|"),
+    "RDB": re.compile(r"(#.*\n)*.*\n\d*[NS](\t\d*[NS])+\n"),
+}
 TOTALS = ("total", "sum", "mean", "average", "median")
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
@@ -47,7 +53,7 @@ def read_table(path: Path, is_heading: Callable[[str], object], least_columns: i
     Parameters
     ----------
     path : Path
-        ECSV, a printed list, or cells parted by commas, semicolons, tabs, bars or spaces.
+        ECSV, IPAC, RDB, a printed list, or cells parted by commas, semicolons, tabs, bars or spaces.
     is_heading : function of a cell
         True for the headings that the caller knows. They tell the header, which may be a comment or
         absent, from titles and other comments.
@@ -61,8 +67,9 @@ def read_table(path: Path, is_heading: Callable[[str], object], least_columns: i
     """
     # A byte of another encoding is harmless in a title. In a cell that is used, `Column` refuses it.
     text = read_text(path, errors="replace")
-    if text.lstrip().startswith("# %ECSV"):
-        return _read_ecsv(text.lstrip(), path)
+    for layout, opening in DECLARED.items():
+        if opening.match(text.lstrip()):
+            return _read_declared(text.lstrip(), layout, path)
     if not text.strip():
         raise InputError(f"{path} is empty. Copy or write it again.")
     lines = _without_brackets(text).split("\n")
@@ -108,14 +115,14 @@ def read_table(path: Path, is_heading: Callable[[str], object], least_columns: i
     return _columns(rows, names, path, units, stated)
 
 
-def _read_ecsv(text: str, path: Path) -> list[Column]:
+def _read_declared(text: str, layout: str, path: Path) -> list[Column]:
     from astropy.table import Table
 
     try:
-        table = Table.read(text.split("\n"), format="ascii.ecsv")
+        table = Table.read(text.split("\n"), format=f"ascii.{layout.lower()}", guess=False)
     except Exception as error:  # astropy and PyYAML raise many kinds
         cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path} is not valid ECSV ({cause}). Mend it, or save it as CSV.") from error
+        raise InputError(f"{path} is not valid {layout} ({cause}). Mend it, or save it as CSV.") from error
     columns = []
     for position, (name, column) in enumerate(table.columns.items()):
         declared = str(column.unit or "")

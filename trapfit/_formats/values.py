@@ -210,13 +210,6 @@ def throughput_curve(value: Any) -> Array:
     return curve
 
 
-def stretch(value: Any) -> Position:
-    factors = (1.0, 1.0) if value is None else pair(value, "--anamorphism")
-    if not all(0.5 <= factor <= 2 for factor in factors):
-        raise InputError(f"--anamorphism is {factors}. Give two factors near 1, such as 1 0.994.")
-    return factors
-
-
 def per_channel(value: Any, n_channels: int, used: Array, what: str) -> Array:
     """A positive number for each of the `used` channels."""
     array = numbers(value, what).ravel()

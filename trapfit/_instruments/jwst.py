@@ -1,4 +1,4 @@
-"""The options that JWST's ``calints`` files supply. docs/your-data.md gives the source of each fact."""
+"""The options that JWST's files supply. docs/jwst.md gives the source of each fact."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, InputError
+from .._base.header import Header
 from .._formats.cubes import Cube
 from .._formats.images import Images, joined, pixelwise, settled, squared
 from .._formats.readers import list_entries
@@ -14,15 +15,17 @@ from .._formats.values import listed, shape_text
 from .headers import header_date
 from .jwst_backgrounds import without_backgrounds
 from .jwst_exposures import Exposure
+from .jwst_pointing import observer_au, pixel_matrix, star_of
 from .jwst_sorting import MASK_ENDING, chosen, exposures_in, is_same_star
+from .psf_flux import jansky_per_count
 
 
 def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any], dict[str, Any]]:
     """The frames in place of their paths, and defaults for other options. Both are empty for other data."""
     own = [] if "hdu" in given else exposures_in(given["cube"], "cube", remarks)
     others = exposures_in(given.get("references"), "references", remarks)
-    if not own and (flags := [f"--{key}" for key in ("target", "filter") if key in given]):
-        raise InputError(f"{flags[0]} chooses among JWST calints files, and the cube has none. Leave it out.")
+    if not own and "target" in given:
+        raise InputError("--target chooses among JWST's files, and the cube has none. Leave it out.")
     frames: dict[str, Any] = {}
     defaults: dict[str, Any] = {}
     target = chosen(own, given.get("target"), given.get("filter")) if own else []
@@ -31,7 +34,8 @@ def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
         everything = [each for each in everything if each.setup[:2] == target[0].setup[:2]]
         frames["cube"], defaults["variance"] = _stacks(target, everything, "cube", remarks)
         defaults |= _geometry(target, given, remarks)
-        defaults["epoch_mjd"] = header_date([each.science for each in target], remarks)
+        defaults |= _facts(target, remarks)
+        frames["filter"] = target[0].setup[0] or None
         defaults["throughput"] = None if "throughput" in given else _mask(target, remarks)
     stars = _references(others if "references" in given else own, target, "references" in given, remarks)
     if stars:
@@ -40,7 +44,7 @@ def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
         )
         if "reference_centers" not in given and not _follow_target(stars, target, given):
             defaults["reference_centers"] = _each_frame(
-                stars, [s.center("--reference-centers") for s in stars]
+                stars, [star_of(s, "--reference-centers") for s in stars]
             )
     return frames, defaults
 
@@ -62,7 +66,11 @@ def _references(
             f"--references holds frames of the target itself ({listed((e.path.name for e in itself), 2)}), "
             "which would take its planets away. Give only frames of other stars."
         )
-    alike = [each for each in alike if each not in itself and (asked or each.setup == setup)]
+    alike = [each for each in alike if each not in itself]
+    if alike and not asked:  # One subarray: the target's, or else the one that most of them have.
+        subarrays = [each.setup for each in alike]
+        setup = setup if setup in subarrays else max(subarrays, key=subarrays.count)
+        alike = [each for each in alike if each.setup == setup]
     if science := dict.fromkeys(each.name for each in alike if not each.is_reference):
         remarks.note(
             f"Other science targets serve as references: {listed(science)}. If one has a disk or a "
@@ -107,14 +115,25 @@ def _geometry(target: list[Exposure], given: dict[str, Any], remarks: Remarks) -
         found |= {"angles": _each_frame(target, angles), "angle_unit": "deg"}
         remarks.note(f"The angles are {key or 'ROLL_REF - V3I_YANG * VPARITY'}.")
     if not given.keys() & {"center", "centers"}:
-        found["centers"] = _each_frame(target, [each.center("--center") for each in target])
+        found["centers"] = _each_frame(target, [star_of(each, "--center") for each in target])
         remarks.note(
-            "The star is at {} and {}, less 1. Unless it was measured, as spaceKLIP can, that is where the "
-            "telescope aimed it.".format(*first.center_keys)
+            "The star's first place is {} and {}, less 1".format(*first.center_keys)
+            + ("." if first.is_measured else ", plus the filter's shift and the pointing's offset.")
         )
+    if not given.keys() & {"pixel_matrix", "anamorphism", "flip_x"}:
+        found["pixel_matrix"] = pixel_matrix(first)
     if "pixel_scale_mas" not in given:
         found["pixel_scale_mas"] = 1000 * math.sqrt(max(first.number("PIXAR_A2", "--pixel-scale"), 0))
     return found
+
+
+def _facts(target: list[Exposure], remarks: Remarks) -> dict[str, Any]:
+    first, header = target[0], target[0].science.header
+    mjd = header_date([each.science for each in target], remarks)
+    unit = first.text("BUNIT")
+    jansky = jansky_per_count(unit, header["PIXAR_SR"] if first.has("PIXAR_SR") else None)
+    facts = Header(unit=unit or None, jansky=jansky, mjd=mjd, observer_au=observer_au(first, mjd))
+    return {"header": facts, "blur_px": header["BLURFWHM"] if first.has("BLURFWHM") else 0.0}
 
 
 def _follow_target(stars: list[Exposure], target: list[Exposure], given: dict[str, Any]) -> bool:

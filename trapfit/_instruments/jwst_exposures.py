@@ -1,4 +1,4 @@
-"""One JWST ``calints`` file. docs/your-data.md gives the source of each fact."""
+"""One calibrated exposure of JWST. docs/jwst.md gives the source of each fact."""
 
 import math
 import re
@@ -15,12 +15,14 @@ from .._formats.readers import list_entries
 UNUSABLE_BITS = 1 | 512
 # The star as spaceKLIP measured it, else the mask, else the aperture's reference pixel. All count from 1.
 CENTER_KEYS = (("STARCENX", "STARCENY"), ("MASKCENX", "MASKCENY"), ("CRPIX1", "CRPIX2"))
+# spaceKLIP adds these parts once it has measured the star.
+ALIGNMENT_PARTS = {"IMSHIFTS", "ALIGN_SHIFT", "CENTER_SHIFT"}
 BACKGROUND_NAME = re.compile(r"(?<![A-Z])(BG|BKG|BKGD|BACKGROUND)(?![A-Z])")
 
 
 def plain_name(name: object) -> str:
-    """`HD-106906` and `hd 106906` are one name."""
-    return re.sub(r"[\W_]+", "", str(name)).casefold()
+    """`HD-106906` and `hd 106906` are one name, and so are SIMBAD's `V* AU Mic` and `AU Mic`."""
+    return re.sub(r"^\s*(V?\*+|NAME) |[\W_]+", "", str(name)).casefold()
 
 
 class Exposure:
@@ -48,6 +50,12 @@ class Exposure:
         self.is_reference = science.header.get("IS_PSF") is True
         self.lacks_background = self.text("S_BKDSUB") == "COMPLETE"
         self.center_keys = next((keys for keys in CENTER_KEYS if self.has(*keys)), CENTER_KEYS[-1])
+        self.is_nircam = self.text("INSTRUME").upper() == "NIRCAM"
+        # Cropping writes the star's keys as mere copies of CRPIX.
+        star, aimed = ([science.header.get(key) for key in keys] for keys in CENTER_KEYS[::2])
+        self.is_measured = bool(ALIGNMENT_PARTS & parts.keys()) or (
+            self.has(*CENTER_KEYS[0]) and star != aimed
+        )
 
     @classmethod
     def of(cls, path: Path) -> "Exposure | None":
@@ -74,10 +82,6 @@ class Exposure:
                 f"{self.path} has VPARITY {parity:g}, so it is mirrored. Give --flip-x and --angles."
             )
         return roll - tilt * parity
-
-    def center(self, flag: str) -> Position:
-        x, y = (self.number(key, flag) - 1 for key in self.center_keys)
-        return x, y
 
     @property
     def corner(self) -> Position:

@@ -1,35 +1,57 @@
 """From a heap of JWST files to the exposures of one target, in one filter, and of the other stars."""
 
+import os
+import re
+from pathlib import Path
 from typing import Any
 
 from .._base import InputError
-from .._formats.cubes import is_paths, locations_of
+from .._formats.cubes import FRAME_FILE, is_path, is_paths, locations_of
+from .._formats.entries import Location
 from .._formats.remarks import Remarks
 from .._formats.values import listed
 from .jwst_exposures import Exposure, plain_name
 
 MASK_ENDING = "_psfmask"
+# Of one exposure, the first of these that is there is taken.
+PRODUCTS = ("calints", "crfints", "cal", "crf")
 # A message lists every choice of any real programme.
 MOST_CHOICES = 50
 
 
 def exposures_in(value: Any, option: str, remarks: Remarks) -> list[Exposure]:
-    """The ``calints`` files among paths. There are none if parts are picked, or if they are not JWST's."""
-    locations = locations_of(value) if is_paths(value) else []
-    paths = [each.path for each in locations if not each.picks and MASK_ENDING not in each.path.name]
-    found = [Exposure.of(path) for path in dict.fromkeys(paths) if "calints" in path.name.lower()]
-    exposures = [each for each in found if each is not None]
-    kept = [each for each in exposures if not each.is_acquisition]
-    if exposures and all(each.is_background for each in kept):
+    """The calibrated exposures among paths. There are none if parts are picked, or if they are not JWST's."""
+    paths = _paths(value)
+    products: dict[str, Exposure] = {}
+    for ending in PRODUCTS:
+        for path in paths:
+            name = path.name.lower()
+            key = re.sub(rf"(_[aco]\d+)?_?{ending}(?![a-z]).*", "", name)
+            if key != name and key not in products and (found := Exposure.of(path)):
+                products[key] = found
+    # Early pipelines wrote crfints after they had subtracted the star.
+    exposures = [each for each in products.values() if each.text("S_KLIP") != "COMPLETE"]
+    kept = sorted((each for each in exposures if not each.is_acquisition), key=lambda e: paths.index(e.path))
+    if products and all(each.is_background for each in kept):
         raise InputError(
-            f"The JWST files of the {option} are only backgrounds or target acquisitions. "
+            f"The JWST files of the {option} are only backgrounds, target acquisitions or subtracted frames. "
             "Give the calints files of a star too."
         )
     if kept and (others := [path.name for path in paths if path not in {each.path for each in kept}]):
-        remarks.note(
-            f"Left out, as they are no calints files of a star or a background: {listed(others, 3)}."
-        )
+        remarks.note(f"Left out, as they add no exposure of a star or a background: {listed(others, 3)}.")
     return kept
+
+
+def _paths(value: Any) -> list[Path]:
+    """The archive's download has a folder for each exposure, so JWST's names are looked for below too."""
+    paths = []
+    for given in ([value] if is_path(value) else value) if is_paths(value) else ():
+        folder = Location.parse(given).path
+        if os.path.isdir(folder) and not any(FRAME_FILE.fullmatch(path.name) for path in folder.iterdir()):
+            paths += sorted(path for depth in range(1, 5) for path in folder.glob("*/" * depth + "jw*.fits"))
+        else:
+            paths += [each.path for each in locations_of(given) if not each.picks]
+    return [path for path in dict.fromkeys(paths) if MASK_ENDING not in path.name]
 
 
 def chosen(exposures: list[Exposure], target: Any, band: Any) -> list[Exposure]:

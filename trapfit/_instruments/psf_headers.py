@@ -30,9 +30,10 @@ def psf_options(file: SideFile, given: dict[str, Any], corner: Position | None) 
     if "DET_YX0" not in part.header:
         scale = values.pixel_scale(given.get("pixel_scale_mas"))
         factor = _oversampling(part, factor, scale, file.remarks)
-        return {"psf": file.images(part), "psf_oversampling": factor}
-    images = _sampled_grid(part, factor or part.header_number("OVERSAMP", FLAG), file.remarks)
-    options = {"psf": images, "psf_oversampling": None}
+        return {"psf": file.images(part), "psf_oversampling": factor, "psf_cards": part.header}
+    key = "DET_SAMP" if "DET_SAMP" in part.header else "OVERSAMP"
+    images = _sampled_grid(part, factor or part.header_number(key, FLAG), file.remarks)
+    options = {"psf": images, "psf_oversampling": None, "psf_cards": part.header}
     if len(images) > 1 and "psf_positions" not in given:
         if corner is None:
             file.remarks.note("DET_YX are taken as pixels of the cube. For a subarray, give --psf-positions.")

@@ -3,11 +3,13 @@
 import math
 import os
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base import InputError
+from .._base.header import Header
 from .._formats.cubes import Cube, is_path, is_paths, open_cube
 from .._formats.entries import Entry, Location, contents, find
 from .._formats.fits_files import check_datasums
@@ -16,11 +18,12 @@ from .._formats.images import without_spare_axes
 from .._formats.remarks import Remarks
 from .._formats.side_files import SideFile
 from .._formats.spelling import stand_in_named
-from .._formats.values import indices, numbers
+from .._formats.values import indices, numbers, pixel_scale
 from .headers import has_start_and_end, header_angles, header_date, header_key, offers
 from .jwst import jwst_options
 from .pipeline_folders import PSFS_BY_CHANNEL, folder_options
 from .presets import compare_angles, preset_angles, preset_named, preset_options
+from .psf_flux import as_the_frames_show_it, jansky_per_count
 from .psf_headers import psf_options
 
 Options = dict[str, Any]
@@ -37,8 +40,8 @@ DESCRIBED_BY = {
 }
 
 
-def read_options(given: Options, remarks: Remarks) -> tuple[Options, float | None]:
-    """The arguments, and the date as an MJD if the files give it.
+def read_options(given: Options, remarks: Remarks) -> tuple[Options, Header, float | None]:
+    """The arguments; the header, with the flux of one count; and the PSF's whole flux, if its file states it.
 
     The user's options come first, then a pipeline's, the preset's, and the cube file's own.
     """
@@ -55,7 +58,8 @@ def read_options(given: Options, remarks: Remarks) -> tuple[Options, float | Non
     cube = None
     if is_paths(options["cube"]):
         cube = open_cube(options["cube"], options.get("hdu"), remarks, one_will_do="references" in options)
-        options["epoch_mjd"] = header_date(cube.parts, remarks)
+        unit = str(cube.first.header.get("BUNIT", "")).strip()
+        options["header"] = Header(unit=unit or None, mjd=header_date(cube.parts, remarks))
     if "instrument" in options:
         options["instrument"] = preset_named(options["instrument"])
         _add_defaults(options, preset_options(options["instrument"], cube, options, remarks))
@@ -66,9 +70,20 @@ def read_options(given: Options, remarks: Remarks) -> tuple[Options, float | Non
     _read_side_files(options, remarks)
     _leave_out_gaps(options, given, remarks)
     check_datasums((path for paths in remarks.sources.values() for path in paths), remarks)
-    for option in ("hdu", "angle_key", "instrument", "target", "filter", "detector_corner"):
+    header, cards = options.pop("header", Header()), options.pop("psf_cards", {})
+    if "blur_px" in options and not stand_in_named(options["psf"]):
+        options |= as_the_frames_show_it(options, cards, options["blur_px"], remarks)
+    if cube is not None and header.unit:
+        header = replace(header, jansky=jansky_per_count(header.unit, _pixel_sr(options)))
+    for option in ("hdu", "angle_key", "instrument", "target", "detector_corner", "blur_px"):
         options.pop(option, None)
-    return options, options.pop("epoch_mjd", None)
+    return options, header, options.pop("psf_flux", None)
+
+
+def _pixel_sr(options: Options) -> float | None:
+    """The solid angle of one of the cube's pixels, if they are square."""
+    scale = pixel_scale(options.get("pixel_scale_mas"))
+    return None if scale is None or "pixel_matrix" in options else math.radians(scale / 3.6e6) ** 2
 
 
 def _add_defaults(options: Options, defaults: Options) -> None:

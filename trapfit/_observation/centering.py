@@ -7,24 +7,25 @@ stated centre is too far off for them, the halo gives a first guess.
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .._base import Array
-from .._base.arrays import distances, filled, fourier_shift, middle, radii, with_nearest
+from .._base.arrays import distances, filled, middle, radii, with_nearest
 from .samples import Pixels
 from .symmetry import brightest_region, point_symmetry
 
 # A centre is mostly right, and otherwise off by half a pixel, one, or now and then by far more.
-_WRONG_IF_GIVEN, _WRONG_IF_GUESSED, _USUAL_FAULT_PX = 0.1, 0.5, 0.5
-# Of a halo that tells its centre: within a FWHM of the stated one, and farther off. Noise has 1, and
-# NIRCam's lobes have 0.45 about a place two FWHM from the star.
+_WRONG_IF_GIVEN, _WRONG_IF_GUESSED, _USUAL_FAULT_PX = 0.15, 0.5, 0.4
+# Of a halo that tells its centre: within a FWHM of the stated one, and farther off. Noise has 1.
 _MOST_ASYMMETRY = 0.6, 0.35
+_CLEAR_ASYMMETRY = 0.2  # Without the speckles' word for it, more may be a star and a companion together.
 _HALO_ERROR_FWHM = 0.07
 _SPECKLES_FWHM = (2, 10)  # outside the mask, and inside what adaptive optics correct
+_WIDEST_PX = 60
 _LOOKS = 32  # images, over the frames and the channels
 _SECTORS = 12  # of a half turn. Their scatter gives the error.
 # Neighbouring sectors share speckles, and coma parts the PSF's core from the speckles' centre.
-_ERROR_FACTOR, _LEAST_ERROR_FWHM = 1.25, 0.006
+_ERROR_FACTOR, _LEAST_ERROR_FWHM = 1.25, 0.01
 _LEAST_SIGMA = 5.0  # of the speckles' symmetry
 
 
@@ -33,15 +34,14 @@ def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -
 
     Nothing is added unless the centres are more probably wrong than right.
     """
-    # Lobed PSFs and bright companions are symmetric about other places too, so the nearest one comes first.
-    offset, error = _speckle_offset(cube, np.zeros(2), fwhm)
+    guess, asymmetry = _halo_offset(cube, angles_deg, fwhm) or (np.zeros(2), 1.0)
+    starts = [guess] if math.hypot(*guess) > fwhm or not guess.any() else [np.zeros(2), guess]
+    fits = (_speckle_offset(cube, start, fwhm) for start in starts)
+    offset, error = next((fit for fit in fits if math.isfinite(fit[1])), (guess, math.inf))
     if math.isinf(error):
-        guess = _halo_offset(cube, angles_deg, fwhm)
-        if guess is None:
+        if asymmetry > _CLEAR_ASYMMETRY:
             return np.zeros(2), 0.0
-        offset, error = _speckle_offset(cube, guess, fwhm)
-        if math.isinf(error):
-            offset, error = guess, _HALO_ERROR_FWHM * fwhm
+        error = fwhm * max(_HALO_ERROR_FWHM, asymmetry)
     square = float(offset @ offset)
     prior = _WRONG_IF_GIVEN if is_given else _WRONG_IF_GUESSED
     if_wrong = prior * _student(square, math.hypot(_USUAL_FAULT_PX, error), 1)
@@ -56,34 +56,35 @@ def _student(square: float, scale: float, freedom: float) -> float:
     return (1 + square / scale**2 / freedom) ** (-freedom / 2 - 1) / scale**2
 
 
-def _halo_offset(cube: Pixels, angles_deg: Array, fwhm: float) -> Array | None:
-    """Of the middle channel's symmetric light from the cube's centres; None if there is no such light."""
+def _halo_offset(cube: Pixels, angles_deg: Array, fwhm: float) -> tuple[Array, float] | None:
+    """Of the middle channel's symmetric light from the cube's centres, with its asymmetry; or None."""
     k = len(cube.channels) // 2
     picked = np.unique(np.linspace(0, len(cube.frames) - 1, 7).astype(int))
-    radius = min(math.ceil(8 * fwhm), 60)
+    # The inner halo is the brightest, but only the whole of it tells a lobed PSF's centre from its lobes.
+    reaches = {min(8 * fwhm, _WIDEST_PX), _WIDEST_PX}
 
-    def symmetric_about(rows: Array, near: Array, hidden_px: float = 0) -> Array | None:
-        stamps, stars = cube.around(k, rows, radius, near)
+    def symmetric_about(rows: Array, near: Array, hidden_px: float = 0) -> tuple[Array, float] | None:
+        stamps, stars = cube.around(k, rows, _WIDEST_PX, near)
         image, guess = middle(stamps), tuple(stars.mean(axis=0) + near)
         image[distances(image.shape, guess) < hidden_px] = np.nan
-        center, asymmetry = point_symmetry(image, guess, radius)
+        center, asymmetry = min((point_symmetry(image, guess, r) for r in reaches), key=lambda fit: fit[1])
         offset = center - stars.mean(axis=0)
-        return offset if asymmetry < _MOST_ASYMMETRY[math.hypot(*offset) > fwhm] else None
+        return (offset, asymmetry) if asymmetry < _MOST_ASYMMETRY[math.hypot(*offset) > fwhm] else None
 
-    found = symmetric_about(picked, np.zeros(2))
-    if found is None:  # Only then is the brightest region tried, since it may be a field star.
-        found = symmetric_about(picked, _brightest_offset(cube, k, fwhm))
-    if found is None or math.hypot(*found) < fwhm / 2:
+    # The brightest region is tried last, since it may be a field star.
+    found = symmetric_about(picked, np.zeros(2)) or symmetric_about(picked, _brightest_offset(cube, k, fwhm))
+    if found is None or math.hypot(*found[0]) < fwhm / 2:
         return found
     # A bright companion is symmetric too, but has no halo,
-    beyond_core = symmetric_about(picked, found, _SPECKLES_FWHM[0] * fwhm)
-    if beyond_core is None or math.dist(beyond_core, found) > fwhm / 2:
+    beyond_core = symmetric_about(picked, found[0], _SPECKLES_FWHM[0] * fwhm)
+    if beyond_core is None or math.dist(beyond_core[0], found[0]) > fwhm / 2:
         return None
     # or at least it turns with the sky, by angles of either sign.
-    first, last = (symmetric_about(np.array([t]), found) for t in (angles_deg.argmin(), angles_deg.argmax()))
+    ends = angles_deg.argmin(), angles_deg.argmax()
+    first, last = (symmetric_about(np.array([end]), found[0]) for end in ends)
     if first is None or last is None:
         return found
-    start, end = complex(*first), complex(*last)
+    start, end = complex(*first[0]), complex(*last[0])
     turn = np.exp(1j * np.radians(np.ptp(angles_deg)))
     miss = min(abs(end - start * turn), abs(end - start / turn))
     return None if abs(end - start) > max(3 * miss, 0.6) else found
@@ -99,7 +100,7 @@ def _brightest_offset(cube: Pixels, k: int, fwhm: float) -> Array:
 
 def _speckle_offset(cube: Pixels, guess: Array, fwhm: float) -> tuple[Array, float]:
     """The offset at which the speckles best match their half turn. Its error is infinite if they do not."""
-    half = min(math.ceil(_SPECKLES_FWHM[1] * fwhm), 60)
+    half = min(math.ceil(_SPECKLES_FWHM[1] * fwhm), _WIDEST_PX)
     images, stars, known = _speckles(cube, guess, half, fwhm)
     radius = radii(2 * half + 1) / fwhm
     window = known & known[::-1, ::-1] & (radius > _SPECKLES_FWHM[0]) & (radius < half / fwhm - 1)
@@ -108,13 +109,25 @@ def _speckle_offset(cube: Pixels, guess: Array, fwhm: float) -> tuple[Array, flo
     azimuths = np.arctan2(*(np.argwhere(window) - half).T)
     sectors = (azimuths / np.pi * _SECTORS % _SECTORS).astype(int) == np.arange(_SECTORS)[:, None]
     rings = radius[window].astype(int)
+    # The window keeps clear of the rim, so these need no padding.
+    size = fft.next_fast_len(2 * half + 1, real=True)
+    spectra = fft.rfft2(images, (size, size))
+    along_x, along_y = -2j * np.pi * fft.rfftfreq(size), -2j * np.pi * fft.fftfreq(size)
+    ys, xs = np.nonzero(window)
     offset = guess
     for _ in range(5):
-        shifts = half - stars - offset
-        moved = np.array([fourier_shift(image, *shift) for image, shift in zip(images, shifts, strict=True)])
-        slopes = np.array(np.gradient(moved, axis=(2, 1)))
-        here, there = moved[:, window], moved[:, ::-1, ::-1][:, window]
-        slope, mirrored = slopes[..., window], -slopes[..., ::-1, ::-1][..., window]
+        dx, dy = (half - stars - offset).T[..., None]
+        phases = np.exp(dy * along_y).astype("F")[..., None] * np.exp(dx * along_x).astype("F")[:, None]
+        moved = fft.irfft2(spectra * phases, (size, size))
+        here = moved[:, ys, xs]
+        slope = (
+            np.array(
+                [moved[:, ys, xs + 1] - moved[:, ys, xs - 1], moved[:, ys + 1, xs] - moved[:, ys - 1, xs]]
+            )
+            / 2
+        )
+        # The window is symmetric, so its half turn is its reverse.
+        there, mirrored = here[:, ::-1], -slope[..., ::-1]
         # A ring counts as far as its light is symmetric, and not noise.
         shared = np.vecdot(here.T, there.T)
         likeness = np.bincount(rings, shared) / (np.bincount(rings, np.square(here).sum(axis=0)) + 1e-30)
@@ -146,6 +159,7 @@ def _speckles(cube: Pixels, offset: Array, half: int, fwhm: float) -> tuple[Arra
     def smoothed(values: Array, sigma_fwhm: float) -> Array:
         return ndimage.gaussian_filter(values, sigma_fwhm * fwhm, axes=(1, 2), truncate=3)
 
+    images = (images / (np.abs(images).max() or 1)).astype(np.float32)
     images = smoothed(images, 0.2) - smoothed(images, 1.5)
-    images /= np.sqrt(smoothed(images**2, 1)) + 1e-300
+    images /= np.sqrt(smoothed(images**2, 1)) + 1e-15
     return images, stars, ndimage.binary_erosion(known, iterations=math.ceil(fwhm), border_value=1)

@@ -1,11 +1,11 @@
 """One wavelength of an observation, in the clean form that the models take."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array, Position
+from .._base import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,8 +51,8 @@ class Channel:
         What the PSF's file leaves unknown: independent patterns of one sigma each. There may be none.
     amplitudes : (frame,) array
         The planet's relative brightness.
-    anamorphism : (sx, sy)
-        An offset from the star is multiplied by these to land on the detector.
+    pixel_matrix : (2, 2) array
+        Takes an offset (column, row) in `frames` to square pixels. Its inverse is `to_grid`.
     throughput : (n, 2) array or None
         Rising separation in pixels, and the coronagraph's transmission there.
     variance : (frame, y, x) float32 array or None
@@ -79,7 +79,7 @@ class Channel:
     psf_errors: Array
     fwhm_px: float
     amplitudes: Array
-    anamorphism: Position
+    pixel_matrix: Array
     throughput: Array | None
     variance: Array | None
     regressors: Array
@@ -89,35 +89,12 @@ class Channel:
     psf_grid: tuple[Array, Array] | None = None
     magnification: float = 1.0
 
+    @property
+    def to_grid(self) -> Array:
+        """The (2, 2) matrix from an offset on the unturned sky to one in `frames`."""
+        return np.linalg.inv(self.pixel_matrix) * self.magnification
+
 
 def lead_among(magnifications: ArrayLike) -> int:
     """The number of the channel onto whose grid the others are rescaled."""
     return int(np.argmin(np.abs(np.subtract(magnifications, 1))))
-
-
-def mirrored(channel: Channel) -> Channel:
-    def moved(centers: Array) -> Array:
-        return centers * (-1, 1) + (channel.frames.shape[-1] - 1, 0)
-
-    others, grid = channel.references, channel.psf_grid
-    if others is not None:
-        variance = None if others.variance is None else _flipped(others.variance)
-        others = replace(
-            others, frames=_flipped(others.frames), variance=variance, centers=moved(others.centers)
-        )
-    return replace(
-        channel,
-        frames=_flipped(channel.frames),
-        variance=None if channel.variance is None else _flipped(channel.variance),
-        columns=channel.columns[::-1],
-        psf=_flipped(channel.psf),
-        psf_errors=_flipped(channel.psf_errors),
-        centers=moved(channel.centers),
-        references=others,
-        transmission=None if channel.transmission is None else _flipped(channel.transmission),
-        psf_grid=None if grid is None else (grid[0] * (-1, 1), _flipped(grid[1])),
-    )
-
-
-def _flipped(images: Array) -> Array:
-    return images[..., ::-1].copy()

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import uuid
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, InputError, Position
+from .._base.arrays import total_flux
+from .._base.header import Header
 from .._formats import values
 from .._formats.remarks import Remarks
 from .._instruments.reading import read_options
 from . import doubts
 from .centering import center_fault
-from .channel import Channel, mirrored
+from .channel import Channel
+from .geometry import pixel_matrix_of
 from .grain import width_by_speckles
 from .library import cut_references, open_library
 from .psf import Psfs
@@ -73,8 +77,8 @@ class Observation:
     flip_angles : bool
         Negate the angles.
     flip_x : bool
-        Mirror the frames and the PSF in x, for a camera that shows east to the right of north. The angles
-        are those of the mirrored frames. Centres and masks stay in the pixels of the cube as given.
+        For a camera that shows east to the right of north. The angles are those of the frames mirrored in x.
+        Centres, masks and the PSF stay in the pixels of the cube as given.
     angle_unit : {"deg", "rad"}, optional
         Of plain `angles`. By default degrees.
     wavelengths : (wavelength,) array or quantity, optional
@@ -96,6 +100,9 @@ class Observation:
         The planet's relative brightness. Contrasts refer to an amplitude of 1.
     anamorphism : (sx, sy), optional
         An offset from the star is multiplied by these to land on the detector.
+    pixel_matrix : (2, 2) array, optional
+        Takes an offset (column, row) in the cube to one in square pixels, before the rotation. Results and
+        `pixel_scale_mas` are in those pixels. The centre and the PSF are on the cube's own grid.
     throughput : (n, 2) or (y, x) array, optional
         Separation in pixels, and the coronagraph's transmission there, from 0 to 1; or a map of that
         transmission on the cube's pixels.
@@ -112,6 +119,8 @@ class Observation:
         holds at the cube's shortest wavelength, and is scaled to the others.
     name : str, optional
         The target's name, for reports.
+    filter : str, optional
+        The data's band, such as ``"NACO/Lp"`` or ``"F444W"``, for magnitudes and masses.
 
     Attributes
     ----------
@@ -147,7 +156,6 @@ class Observation:
     _sealed = False
     _changes: tuple[tuple[Change, str], ...] = ()
     _sources: Mapping[str, list[Path]] = {}
-    _epoch_mjd: float | None = None  # where the files give it
 
     def __init__(
         self,
@@ -179,6 +187,7 @@ class Observation:
         bad_pixels: Any = None,
         amplitudes: Any = None,
         anamorphism: Any = None,
+        pixel_matrix: Any = None,
         throughput: Any = None,
         smear_deg: Any = None,
         regressors: Any = None,
@@ -186,6 +195,7 @@ class Observation:
         bin_frames: int = 1,
         fwhm_px: Any = None,
         name: str | None = None,
+        filter: str | None = None,
     ) -> None:
         # Read the cube and the PSF.
         remarks = Remarks()
@@ -197,7 +207,9 @@ class Observation:
         weights = {"--variance": variance, "--inverse-variance": inverse_variance, "--gain": gain}
         self._pixels = pixels = Pixels(layer, "the cube", weights, read_noise, bad_pixels)
         self._shape = pixels.shape
+        self._matrix = pixel_matrix_of(pixel_matrix, anamorphism, flip_x, remarks)
         self._psfs = psfs = Psfs(psf, psf_axis, psf_oversampling, psf_positions, pixels.shape, remarks)
+        psfs.matrix = self._matrix
         self._stand_in = psfs.stand_in
 
         # Choose the channels and frames, and check what is known of them.
@@ -227,18 +239,14 @@ class Observation:
         self._library = None
         if references is not None:
             self._library = open_library(references, reference_centers, reference_variance, pixels, remarks)
-        self._flip_x = values.switch(flip_x, "--flip-x")
-        if self._flip_x:
-            remarks.note("The frames and the PSF were mirrored in x.")
-        self._anamorphism = values.stretch(anamorphism)
-        if self._anamorphism != (1, 1):
-            remarks.note("Anamorphism: {:.5g} in x, {:.5g} in y".format(*self._anamorphism))
         self._throughput, self._transmission = curve_or_map(throughput, pixels.shape[2:], remarks)
         self.pixel_scale_mas = values.pixel_scale(pixel_scale_mas)
         self.name = None if name is None else str(name)
+        self._header = Header(filter=None if filter is None else str(filter))
 
         # Prepare the PSF. Scaled to the star's peak, a stand-in gives flux ratios as any PSF does.
         scales = values.per_channel(psf_scale, pixels.shape[0], pixels.channels, "--psf-scale")
+        self._psf_scale = float(scales[0])
         self._peak_counts = psfs.stand_in is not None and bool(np.all(scales == 1))
         if psfs.stand_in is None:
             psfs.fit(pixels, self._starts, fwhm_px, remarks)
@@ -249,8 +257,9 @@ class Observation:
 
         # Let the starlight correct the centre and a stand-in's width.
         fwhm = float(psfs.widths[self.n_channels // 2])
+        is_square = np.abs(np.linalg.svd(self._matrix, compute_uv=False) - 1).max() < 0.1
         corrections = self._centre(fwhm, center is not None or centers is not None, remarks)
-        if width := width_by_speckles(pixels, self._library, fwhm):
+        if is_square and (width := width_by_speckles(pixels, self._library, fwhm)):
             words = f"The speckles show a FWHM of about {width:.1f} px, and the PSF has {fwhm:.1f} px."
             if psfs.stand_in is None:
                 remarks.warn(f"{words} Check that --psf is of this filter, and --psf-oversampling.")
@@ -318,7 +327,8 @@ class Observation:
         cube : path, pattern or list of paths
             One file; one file a frame, as a list, a folder or a pattern such as ``"sci_*.fits"``; or a
             folder written by the SPHERE Data Center, vlt-sphere or spherical, which supplies the rest.
-            So do JWST ``calints`` files, which are sorted into target, references and backgrounds.
+            So do JWST's files, as the archive gives them: they are sorted into target, references and
+            backgrounds.
         angles, psf : path or array, optional
             By default they are looked for, by name, in the cube's own file. `psf` may also be
             ``"airy"`` or ``"gaussian"``. A PSF file's ``OVERSAMP``, or a key like it, is honoured.
@@ -330,7 +340,8 @@ class Observation:
         instrument : {"sphere-irdis", "sphere-ifs", "naco", "gpi", "nirc2"}, optional
             Supplies the pixel scale. For one file a frame from GPI or NIRC2 it also reads the angles.
         target, filter : str, optional
-            The star and the filter to take from JWST files that hold several.
+            The star and the filter to take from JWST files that hold several. For other data, `filter` is
+            that of `Observation`.
         **options
             Every other keyword of `Observation`; None stands for its default. These may be paths:
             `centers`, `wavelengths`, `variance`, `inverse_variance`, `bad_pixels`, `amplitudes`,
@@ -346,10 +357,19 @@ class Observation:
         remarks = Remarks()
         options.update(cube=cube, angles=angles, psf=psf, hdu=hdu, angle_key=angle_key)
         options.update(instrument=instrument, target=target, filter=filter)
-        arguments, epoch_mjd = read_options(options, remarks)
+        arguments, header, psf_flux = read_options(options, remarks)
         observation = cls(**arguments)
+        header = observation._calibrated(replace(header, filter=observation._header.filter), psf_flux)
         notes = (*remarks.notes, *observation._notes)
-        return observation._replace(_notes=notes, _sources=remarks.sources, _epoch_mjd=epoch_mjd)
+        return observation._replace(_notes=notes, _sources=remarks.sources, _header=header)
+
+    def _calibrated(self, header: Header, psf_flux: float | None) -> Header:
+        """From the flux of one count to that of a unit contrast. `psf_flux` is what the PSF's file states."""
+        if header.jansky is None or self._stand_in is not None or self.n_channels > 1:
+            return replace(header, jansky=None)
+        scale = self._psf_scale
+        flux = total_flux(self._psfs.stacks[0].mean(axis=0)) if psf_flux is None else psf_flux * scale
+        return replace(header, jansky=header.jansky * flux, is_flux=scale == 1 and 0.1 < flux < 2)
 
     @property
     def n_channels(self) -> int:
@@ -409,7 +429,7 @@ class Observation:
         pixels = self._pixels
         line = self._timeline
         starts = self._starts
-        reach = radius_px * np.maximum(self._anamorphism, 1.0)
+        reach = radius_px * np.linalg.norm(np.linalg.inv(self._matrix), axis=1)
         corners = (
             np.floor(line.centers[k].min(axis=0) - reach),
             np.ceil(line.centers[k].max(axis=0) + reach) + 1,
@@ -431,7 +451,7 @@ class Observation:
             psf_errors=self._psfs.errors[k] / pixels.unit,
             fwhm_px=float(self._psfs.widths[k]),
             amplitudes=bin_means(line.amplitudes[k], starts),
-            anamorphism=self._anamorphism,
+            pixel_matrix=self._matrix,
             throughput=None if self._throughput is None else self._throughput.copy(),
             variance=variance,
             regressors=bin_means(line.regressors, starts),
@@ -442,8 +462,6 @@ class Observation:
             else self._transmission[top:bottom, left:right].copy(),
             psf_grid=None if nodes is None else (nodes - star, psfs),
         )
-        if self._flip_x:
-            channel = mirrored(channel)
         for change, _ in self._changes:
             channel = change(k, channel)
         return channel
@@ -458,12 +476,12 @@ class Observation:
 
     @property
     def _corner_px(self) -> float:
-        return float(np.linalg.norm(self._margins_px.max(axis=0), axis=-1).max())
+        return float(np.linalg.norm(self._margins_px.max(axis=0) @ np.abs(self._matrix).T, axis=-1).max())
 
     @cached_property
     def _fingerprint(self) -> str:
         """Identifies the data and every option that affects a result."""
-        facts = [self._flip_x, self._anamorphism, self.pixel_scale_mas]
+        facts = [self._matrix.tolist(), self.pixel_scale_mas]
         facts += [token for _, token in self._changes]
         facts += [pixels.digest() for pixels in (self._pixels, self._library) if pixels is not None]
         digest = hashlib.sha256(repr(facts).encode())

@@ -32,6 +32,7 @@ class Psfs:
     stacks: list[Array]
     errors: list[Array]
     widths: Array
+    matrix: Array = np.eye(2)  # the cube's pixel matrix: widths are in square pixels
 
     def __init__(
         self, psf: Any, axis: Any, oversampling: Any, positions: Any, shape: tuple[int, ...], remarks: Remarks
@@ -74,7 +75,8 @@ class Psfs:
         try:
             with single_threaded_blas():  # or the last digits would differ on a cluster's workers
                 fits = {
-                    row: prepare(self.images, row, average, self.is_guessed, remarks) for row in set(rows)
+                    row: prepare(self.images, row, average, self.is_guessed, self.matrix, remarks)
+                    for row in set(rows)
                 }
         except InputError as error:
             raise InputError(saturated or str(error)) from error
@@ -136,7 +138,10 @@ class Psfs:
             self.widths = self.widths * microns[cube.channels] / microns.min()
         _require_sane(self.widths, min(cube.shape[2:]) / 2)
         half = math.ceil(REACH_FWHM[name] * self.widths.max())
-        radii = distances((2 * half + 1, 2 * half + 1), (half, half)) / self.widths[:, None, None, None]
+        radii = (
+            distances((2 * half + 1, 2 * half + 1), (half, half), self.matrix)
+            / self.widths[:, None, None, None]
+        )
         z = np.maximum(3.23268 * radii, 1e-12)  # the Airy pattern is one half at half of this factor
         self.stacks = list((2 * special.j1(z) / z) ** 2 if name == "airy" else 0.5 ** (2 * radii) ** 2)
         self.errors = [stack[:0] for stack in self.stacks]

@@ -8,7 +8,7 @@ the file. So that mean is fitted, under the prior of `psf_prior`.
 import math
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from .._base import Array, Position
 from .._base.arrays import distances, fourier_shift, ring_medians, scatter
@@ -28,22 +28,27 @@ ERROR_MODES = 40
 HIGHEST_FREQUENCY = 1.5
 
 
-def fit_psf(images: Array, clipped: Array, center: Position, fwhm: float) -> tuple[Array, Array, float]:
+def fit_psf(
+    images: Array, clipped: Array, center: Position, fwhm: float, matrix: Array
+) -> tuple[Array, Array, float]:
     """Centred PSFs (n, y, x), the errors (mode, y, x) of their mean at one sigma, and its FWHM.
 
     `images` have NaN where they are unknown, and the first decides the noise of them all. The truth
-    lies below the pixels that are `clipped` (y, x).
+    lies below the pixels that are `clipped` (y, x). A PSF is round in the square pixels that the pixel
+    `matrix` leads to, and the FWHM that is returned is in those.
     """
-    radius = distances(images.shape, center)
+    size = math.sqrt(abs(np.linalg.det(matrix)))
+    shape = np.real(linalg.sqrtm(matrix.T @ matrix)) / size  # without its mirror, turn or scale
+    radius = distances(images.shape, center, shape)
     measured = np.where(clipped, np.nan, images[0])
     near = np.isfinite(measured) & (radius < 2 * fwhm + 1)
     usual = round_profiles(radius[near] / fwhm)[0]
     peak = usual @ measured[near] / (usual @ usual)
     for _ in range(3):
-        psfs, errors = _fit_around(images / peak, clipped, center, fwhm)
+        psfs, errors = _fit_around(images / peak, clipped, center, fwhm, shape)
         psfs, errors = peak * psfs, peak * errors
         start, start_fwhm = center, fwhm
-        center, fwhm = fit_gaussian(psfs.mean(axis=0), center, fwhm) or (center, fwhm)
+        center, fwhm = fit_gaussian(psfs.mean(axis=0), center, fwhm, shape) or (center, fwhm)
         peak = psfs[0].max()
         # The prior is centred and scaled on a first guess, which flawed pixels may have pulled aside.
         if math.dist(center, start) + abs(fwhm - start_fwhm) / 2 < 0.02 * fwhm:
@@ -53,14 +58,15 @@ def fit_psf(images: Array, clipped: Array, center: Position, fwhm: float) -> tup
     fade = np.clip((half - radius) / fwhm, 0, 1)
     fade[ndimage.maximum_filter(np.isfinite(images[0]), 3)] = 1
     shift = half - np.array(center)
-    return fourier_shift(psfs * fade, *shift), fourier_shift(errors * fade, *shift), fwhm
+    return fourier_shift(psfs * fade, *shift), fourier_shift(errors * fade, *shift), fwhm * size
 
 
-def _fit_around(images: Array, clipped: Array, center: Position, fwhm: float) -> tuple[Array, Array]:
+def _fit_around(
+    images: Array, clipped: Array, center: Position, fwhm: float, shape: Array
+) -> tuple[Array, Array]:
     """The PSFs and the errors of their mean, on the pixels of images whose peak is about one."""
     y, x = np.indices(clipped.shape).reshape(2, -1)
-    x = (x - center[0]) / fwhm
-    y = (y - center[1]) / fwhm
+    x, y = shape @ [x - center[0], y - center[1]] / fwhm
     radius = np.hypot(x, y)
     asymmetries, places = blobs(x, y)
     shifts = np.array([x, y]) * 0.5 ** np.square(2 * radius)

@@ -19,7 +19,7 @@ FIX = "Give --psf an unsaturated, unocculted star, or use --psf airy with --fwhm
 
 
 def prepare(
-    images: Images, planes: Sequence[int], average: bool, guessed: bool, remarks: Remarks
+    images: Images, planes: Sequence[int], average: bool, guessed: bool, matrix: Array, remarks: Remarks
 ) -> tuple[Array, Array, float]:
     """The PSFs (1 or plane, n, n), their errors, and their FWHM.
 
@@ -42,7 +42,7 @@ def prepare(
     lowest = stack[0] == np.nanmin(stack[0])
     clipped = lowest & (lowest.sum() > 8 + 0.02 * np.isfinite(stack[0]).sum())
     stack[:, clipped] = np.nanmin(stack[0][~clipped])
-    return fit_psf(stack, clipped, center, fwhm)
+    return fit_psf(stack, clipped, center, fwhm, matrix)
 
 
 def _aligned(images: Images, planes: Sequence[int], remarks: Remarks) -> tuple[Array, Position, Array]:

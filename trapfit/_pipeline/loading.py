@@ -13,9 +13,12 @@ from .._results.swap import MANIFEST, VALIDATION, locate
 
 if TYPE_CHECKING:
     from .._epochs.epoch_result import Epochs
+    from .._occurrence.rate_result import Occurrence
 
 
-def load(folder: PathLike) -> reader.Run | reader.Search | reader.Fit | reader.Validation | Epochs:
+def load(
+    folder: PathLike,
+) -> reader.Run | reader.Search | reader.Fit | reader.Validation | Epochs | Occurrence:
     """Read a saved result. Nothing is unpickled, and nothing in the folder changes.
 
     Parameters
@@ -25,7 +28,7 @@ def load(folder: PathLike) -> reader.Run | reader.Search | reader.Fit | reader.V
 
     Returns
     -------
-    Run, Search, Fit, Validation or Epochs
+    Run, Search, Fit, Validation, Epochs or Occurrence
         What was saved. `run`, `detect` and `fit` save a `Run`; a ``candidate_<id>`` folder holds a `Fit`.
 
     Raises
@@ -38,7 +41,12 @@ def load(folder: PathLike) -> reader.Run | reader.Search | reader.Fit | reader.V
         return reader.read_validation(folder)
     with in_turn(folder):
         manifest = locate(folder, MANIFEST)
-        if manifest.is_file() and reader.read_manifest(manifest)["kind"] == "epochs":
+        kind = reader.read_manifest(manifest)["kind"] if manifest.is_file() else None
+        if kind == "occurrence":
+            from .._occurrence.rate_result import Occurrence
+
+            return read_archive(locate(folder, "occurrence.fits"), Occurrence)
+        if kind == "epochs":
             from .._epochs.epoch_result import Epochs  # This imports numba.
 
             return read_archive(locate(folder, "epochs.fits"), Epochs)

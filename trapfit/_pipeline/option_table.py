@@ -23,6 +23,7 @@ from .kinds import (
     switch,
     text,
     whole,
+    with_error,
 )
 
 
@@ -58,7 +59,7 @@ INPUT = (
     Option("--angle-key KEY", text, "the column or header key that holds the angles"),
     Option("--instrument NAME", text, "a preset: sphere-irdis, sphere-ifs, naco, gpi or nirc2"),
     Option("--target NAME", text, "the star to take from JWST files; the others are references"),
-    Option("--filter NAME", text, "the filter to take from JWST files"),
+    Option("--filter NAME", text, "the data's band, as NACO/Lp or F444W; it picks among JWST files"),
     Option("--name TEXT", text, "the star's name, for the report"),
     Option("--references FILE...", paths, "frames of other stars, in any form that the cube takes"),
     Option("--reference-centers FILE", pair_or_path, "their stars' X Y, or a file; by default the target's"),
@@ -71,8 +72,9 @@ GEOMETRY = (
     Option("--flip-angles", switch, "negate the angles"),
     Option("--angle-offset DEG", number, "added to the angles, after --flip-angles", "angle_offset_deg"),
     Option("--angle-unit UNIT", choice("deg", "rad"), "deg or rad, if the angles' file does not say"),
-    Option("--flip-x", switch, "mirror the frames, for a camera with east to the right of north"),
+    Option("--flip-x", switch, "for a camera with east to the right of north"),
     Option("--anamorphism SX SY", numbers(2), "stretch from the sky to the detector"),
+    Option("--pixel-matrix A B C D", numbers(4), "from the cube's grid to square pixels, as 1 0.5 0 0.866"),
     Option("--smear DEG", numbers_or_path, "rotation during an exposure: a number or a file", "smear_deg"),
 )
 FRAMES = (
@@ -121,19 +123,38 @@ BUDGET = (
     Option("--true-north-err DEG", number, "of the angle offset", "true_north_deg"),
     Option("--psf-flux-err SHARE", number, "of the PSF's flux: 0.05 is a twentieth", "psf_flux_fraction"),
 )
+STAR = (
+    Option("--star-magnitude MAG [ERR]", with_error, "Vega, in the data's band", "magnitude"),
+    Option("--parallax MAS [ERR]", with_error, "a star at 20 pc has 50"),
+    Option("--distance PC [ERR]", with_error, "in place of --parallax"),
+    Option("--age MYR [ERR]", with_error, "for masses"),
+    Option("--star-position RA_DEG DEC_DEG", numbers(2), "for background stars", "position"),
+    Option("--star-mass MSUN", number, "with any heavy companion; for motion between epochs", "mass"),
+)
+TRACKS = (
+    Option(
+        "--evolution NAME",
+        name_or_path("joined", "atmo", "bex", "cond"),
+        "atmo, bex, cond, or a table's file",
+    ),
+)
+OCCURRENCE = (
+    Option("--mass LEAST MOST", numbers(2), "of the box, in Jupiter masses"),
+    Option("--sma LEAST MOST", numbers(2), "of the box's semi-major axes, in au"),
+    Option("--slopes MASS SMA", numbers(2), "of the number per log mass and per log axis (0 0)"),
+    Option("--fit-slopes", switch, "fit them too"),
+    Option("--stars TABLE", path, "a row for each name, with the star's options and the filter as columns"),
+)
 INJECTION = (
     Option("--snr SNR", number, "of the injected planets (5)"),
     Option("--step PX", whole(1), "between the injected positions", "step_px"),
     Option("--fits N", whole(0), "injections that get a posterior, for the coverage (60)", "n_fits"),
 )
 EPOCHS = (
-    Option("RESULT...", paths, "folders that run or fit wrote, with a date and a pixel scale", "results"),
+    Option("RESULT...", paths, "folders of results, with a pixel scale", "results"),
     Option("--astrometry CSV", paths, "published positions, in a table of orbitize!'s", repeats=True),
     Option("--dates MJD", number_list, "one for each result, in place of those that they recorded"),
-    Option("--star-position RA_DEG DEC_DEG", numbers(2), "needed, as are the next three"),
-    Option("--parallax MAS", number, "a star at 20 pc has 50"),
     Option("--proper-motion RA_MAS_YR DEC_MAS_YR", numbers(2), "the first includes cos(Dec), as Gaia's does"),
-    Option("--star-mass MSUN", number, "with any heavy companion"),
     Option("--star-mass-err MSUN", number, "by default a tenth of the mass"),
     Option("--stack", switch, "search the maps over Kepler orbits, for planets that no night shows"),
     Option(
@@ -197,7 +218,9 @@ GROUPS = {
     "reference pixels": REFERENCE_PIXELS,
     "fit": FIT,
     "one-sigma errors": BUDGET,
+    "the star": STAR + TRACKS,
     "injection": INJECTION,
+    "occurrence": OCCURRENCE,
     "epochs": EPOCHS,
     "simulation": SIMULATION,
     "other": OTHER,
@@ -212,12 +235,14 @@ def named(*keys: str) -> tuple[Option, ...]:
 
 OBSERVATION = INPUT + GEOMETRY + FRAMES
 SEARCHING = OBSERVATION + SEARCH + REFERENCE_PIXELS
-FITTING = BUDGET + named("sampler", "epoch")
+HOST = STAR + TRACKS
+FITTING = BUDGET + HOST + named("sampler", "epoch")
 # All that decides the result of `trapfit run`. These are the columns of a manifest.
 WHOLE_RUN = SEARCHING + FITTING + named("disk", "seed", "figures")
 # Giving one side of a pair withdraws the other side from the defaults beneath.
 RIVALS = (
     ({"center"}, {"centers"}),
+    ({"parallax"}, {"distance"}),
     ({"variance"}, {"inverse_variance", "gain", "read_noise"}),
     ({"inverse_variance"}, {"gain", "read_noise"}),
 )

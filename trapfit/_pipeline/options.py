@@ -10,12 +10,14 @@ from typing import Any
 from .._base import InputError, warn
 from .._version import __version__
 from .kinds import text
-from .option_table import BUDGET, OPTIONS, RIVALS, RUNNING, Option
+from .option_table import BUDGET, OPTIONS, RIVALS, RUNNING, STAR, Option
 
 Options = dict[str, Any]
 
-# The error budget's Python names are those of the quantities themselves, so they would mislead here.
-_ALIASES = {option.keyword: key for key, option in OPTIONS.items() if option.keyword and option not in BUDGET}
+# The error budget's and the star's Python names are those of the bare quantities, so they would mislead here.
+_ALIASES = {
+    option.keyword: key for key, option in OPTIONS.items() if option.keyword and option not in BUDGET + STAR
+}
 _ALIASES |= {"centre": "center", "centres": "centers", "neighbors": "neighbours"}
 
 

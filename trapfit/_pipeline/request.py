@@ -6,10 +6,11 @@ from typing import Any
 
 from .._base import InputError, warn
 from .._base.settings import ReferenceGeometry, Settings, Uncertainties
+from .._base.star import Star
 from .._observation.observation import Observation
 from .._results.exports import require_epoch
 from .checkpoint import Inputs, changed_inputs
-from .option_table import BUDGET, OBSERVATION, REFERENCE_PIXELS, SEARCH
+from .option_table import BUDGET, HOST, OBSERVATION, REFERENCE_PIXELS, SEARCH, STAR
 from .options import Options, keywords, recorded
 from .stages import Plan, checked_disk, inputs_of
 from .templates import read_templates
@@ -40,6 +41,7 @@ def check_settings(options: Options, *, several_fractions: bool = False) -> None
         Settings(**keywords(options | {"fraction": fraction, "template": {}}, SEARCH))
     ReferenceGeometry(**keywords(options, REFERENCE_PIXELS))
     Uncertainties(**keywords(options, BUDGET))
+    Star(**keywords(options, STAR))
     if "epoch" in options:
         require_epoch(options["epoch"])
 
@@ -75,15 +77,16 @@ def plan_for(command: str, options: Options) -> Plan:
     if command != "detect":
         uncertainties = Uncertainties(**keywords(options, BUDGET))
         fit = {"sampler": options.get("sampler", "both"), "uncertainties": uncertainties}
-        if obs._epoch_mjd is not None and obs.pixel_scale_mas is not None:
-            options = {"epoch": obs._epoch_mjd} | options
-    repeats_a_fit = "at" in options and "recorded_inputs" in options
+        if obs._header.mjd is not None and obs.pixel_scale_mas is not None:
+            options = {"epoch": obs._header.mjd} | options
     return Plan(
         obs=obs,
         search=detect_options(options, obs),
         fit=fit,
         positions=tuple(map(tuple, options.get("at", ()))),
-        earlier=Path(options["config"]).parent if repeats_a_fit else None,
+        earlier=Path(options["config"]).parent if "recorded_inputs" in options else None,
+        star=Star(**keywords(options, STAR)) if keywords(options, HOST) else None,
+        evolution=options.get("evolution"),
         disk=checked_disk(options.get("disk")),
         seed=options.get("seed"),
         epoch_mjd=options.get("epoch"),

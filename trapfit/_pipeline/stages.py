@@ -13,10 +13,13 @@ from typing import TYPE_CHECKING, Any
 from .._base import InputError, Position, warn
 from .._base.files import Store, in_turn, locked
 from .._base.settings import Settings, chosen_seed
+from .._base.star import Star
 from .._formats.entries import Location
 from .._observation.observation import Observation
+from .._physics.host import Host
 from .._results.fit import Fit
-from .._results.reader import read_fit, read_manifest, read_search
+from .._results.physical import require_channels, require_flux_ratios
+from .._results.reader import read_fit, read_manifest, read_result, read_search
 from .._results.run import Run
 from .._results.search import Search
 from .._results.swap import MANIFEST, locate, refuse_to_replace
@@ -24,7 +27,7 @@ from .._results.writer import write_fit, write_search
 from .._version import __version__
 from . import checkpoint
 from .checkpoint import Inputs, key_of
-from .option_table import OBSERVATION, OPTIONS
+from .option_table import HOST, OBSERVATION, OPTIONS
 from .options import Options, paths_in
 
 if TYPE_CHECKING:
@@ -45,6 +48,8 @@ class Plan:
     provenance: Mapping[str, Any]
     positions: tuple[Position, ...] = ()  # to fit in place of the search's candidates
     earlier: Path | None = None  # a result whose search will do, if it has the same data and settings
+    star: Star | None = None
+    evolution: Any = None
     disk: Any = None
     seed: int | None = None
     epoch_mjd: float | None = None
@@ -90,11 +95,49 @@ def require_vacant(folder: Path) -> None:
 
 def compute(plan: Plan, out: Path | None, *fractions: float) -> list[Run]:
     """One run, or one for each fraction of components. Finished parts are kept in `out`, if there is one."""
+    obs = plan.obs
+    host = Host.of(obs._header).changed(plan.star, None, plan.evolution)
+    require_flux_ratios(host, obs._peak_counts)
+    require_channels(host, obs.wavelengths_um)
+    earlier = None if fractions else _with_another_star(plan, plan.earlier) or _with_another_star(plan, out)
+    runs = [earlier] if earlier else _measure(plan, out, fractions)
+    if plan.star is None and plan.evolution is None:
+        return runs
+    return [run.with_star(host.star, evolution=plan.evolution) for run in runs]
+
+
+def _with_another_star(plan: Plan, folder: Path | None) -> Run | None:
+    """The result in a folder, without its star, if nothing else differs from the plan."""
+    if folder is None or "options" not in plan.provenance:
+        return None
+    with suppress(InputError, KeyError):
+        manifest = read_manifest(locate(folder, MANIFEST))
+        saved = manifest["provenance"]
+        seed = saved["options"]["seed"] if plan.seed is None else plan.seed
+        wanted = _provenance(plan, seed)
+        (old, old_star), (new, new_star) = map(_apart_from_the_star, (saved, wanted))
+        if old == new and old_star != new_star and manifest["versions"]["trapfit"] == __version__:
+            run = read_result(folder)
+            assert isinstance(run, Run)
+            return replace(run, provenance=wanted, host=None)
+    return None
+
+
+def _apart_from_the_star(provenance: Mapping[str, Any]) -> tuple[str, str]:
+    """A key for all that decides the search and the fits, and one for the rest."""
+    star = {option.key for option in HOST}
+    parts = provenance["options"], checkpoint.contents(provenance["inputs"])
+    others = [{key: value for key, value in part.items() if key not in star} for part in parts]
+    return key_of(provenance["command"], others), key_of(parts)
+
+
+def _measure(plan: Plan, out: Path | None, fractions: tuple[float, ...]) -> list[Run]:
     from .._search.dataset import Dataset
     from .._search.detect import searches, settings_from
 
     settings = settings_from(**plan.search)
-    data = (plan.obs._fingerprint, plan.obs.name, checkpoint.contents(plan.provenance["inputs"]))
+    inputs = {key: files for key, files in plan.provenance["inputs"].items() if key != "evolution"}
+    data = (plan.obs._fingerprint, plan.obs.name, plan.obs._header, checkpoint.contents(inputs))
     kept = checkpoint.folder_for(out, key_of(__version__, data, settings, fractions))
     arrays = Store(kept, "arrays", checkpoint.read_arrays, checkpoint.write_arrays)
     seed = chosen_seed(plan.seed)
@@ -147,7 +190,7 @@ def _fits(
 
 
 def _earlier_search(plan: Plan, settings: Settings) -> Search | None:
-    if plan.earlier is not None:
+    if plan.earlier is not None and plan.positions:
         with suppress(InputError, OSError, KeyError), in_turn(plan.earlier):
             version = read_manifest(plan.earlier / MANIFEST)["versions"]["trapfit"]
             search = read_search(plan.earlier)
@@ -174,7 +217,9 @@ def save(run: Run, plan: Plan, out: Path) -> None:
         run.to_orbitize(out / ORBITIZE, epoch_mjd=plan.epoch_mjd, overwrite=True)
     elif has_stale_export:
         (out / ORBITIZE).unlink(missing_ok=True)
-    if plan.epoch_mjd not in (None, plan.obs._epoch_mjd) and not has_detection(run):  # The user asked for it.
+    if plan.epoch_mjd not in (None, plan.obs._header.mjd) and not has_detection(
+        run
+    ):  # The user asked for it.
         warn(f"No companion is detected, so there is no {ORBITIZE}.")
     checkpoint.discard(out)
 

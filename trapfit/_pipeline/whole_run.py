@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base import InputError, PathLike
 from .._base.settings import Uncertainties
+from .._base.star import Star
 from .._observation.observation import Observation
 from .._results.run import Run
 from .options import read_options
@@ -23,6 +24,8 @@ def run(
     uncertainties: Uncertainties | None = None,
     position_prior: Any = None,
     contrast_prior: Any = None,
+    star: Star | None = None,
+    evolution: PathLike | None = None,
     figures: bool = True,
     threads: int | None = None,
     progress: bool = False,
@@ -46,6 +49,8 @@ def run(
         By default one is drawn. It is recorded as ``provenance["seed"]``.
     sampler, uncertainties, position_prior, contrast_prior
         As in `characterize`.
+    star, evolution : optional
+        For magnitudes, au and masses, as in `Run.with_star`. The filter is the observation's.
     figures : bool
         Whether `out` gets the figures and ``report.html``.
     threads : int, optional
@@ -77,6 +82,8 @@ def run(
             "position_prior": position_prior,
             "contrast_prior": contrast_prior,
         },
+        star=star,
+        evolution=evolution,
         disk=checked_disk(disk),
         seed=checked.get("seed"),
         figures=figures,

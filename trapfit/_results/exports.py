@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import InputError
 from .._formats.spelling import PLAUSIBLE_MJD
+from .._physics.host import Host
 from .._version import __version__
 from .sky import position_names
 from .text import PEAK_COUNTS
@@ -50,6 +51,8 @@ def require_epoch(epoch_mjd: float) -> None:
 
 
 def to_species(fit: Fit, magnitudes: Any, flux: Any, name: str, power: float | None) -> dict[str, Any]:
+    if fit._header.is_flux or (fit._header.jansky and magnitudes is None and flux is None):
+        return {"app_mag": _calibrated_photometry(fit, magnitudes)}
     if fit._peak_counts:
         raise InputError(
             "The PSF was a stand-in, so contrasts are peak counts and give no magnitude or flux. Repeat "
@@ -59,6 +62,17 @@ def to_species(fit: Fit, magnitudes: Any, flux: Any, name: str, power: float | N
         raise InputError("species takes fluxes, not contrasts. Give star_magnitudes or star_flux.")
     photometry = {} if magnitudes is None else {"app_mag": _photometry(fit, magnitudes)}
     return photometry if flux is None else photometry | {"spectrum": {name: (*_spectrum(fit, flux), power)}}
+
+
+def _calibrated_photometry(fit: Fit, star_magnitudes: Any) -> dict[str, Any]:
+    """The source's own flux needs no star. `star_magnitudes` may still name the filter."""
+    host = Host.of(fit._header)
+    if host.zero_point is None:
+        raise InputError(f"Vega's flux in the filter {host.filter} is not known. Use the column flux_jy.")
+    instrument = "MIRI" if str(host.filter).endswith("C") else "NIRCam"
+    usual = f"JWST/{instrument}.{host.filter}" if "/" not in str(host.filter) else str(host.filter)
+    name = next(iter(star_magnitudes)) if isinstance(star_magnitudes, Mapping) and star_magnitudes else usual
+    return _photometry(fit, {name: host.zero_point})
 
 
 def _photometry(fit: Fit, star_magnitudes: Mapping[str, tuple[float, float]]) -> dict[str, Any]:

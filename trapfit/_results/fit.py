@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from .._base import Array, PathLike
+from .._base.header import Header
 from .._base.settings import Settings, Uncertainties
 from ..inference.checks import Flag
 from . import exports, figures, summaries, tables, writer
@@ -17,7 +18,7 @@ from .frozen import freeze_fields, record
 from .pages import render_page
 from .run import Run
 from .sky import median_and_error, with_sky_coordinates
-from .text import counted, of_target
+from .text import PEAK_COUNTS, counted, of_target
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -97,7 +98,7 @@ class Spectrum:
         """The spectrum, with the columns of ``spectrum.ecsv``."""
         columns = {name: getattr(self, name) for name in ("wavelength_um", "contrast", "contrast_err")}
         columns["contrast_stat_err"] = np.sqrt(np.diag(self.statistical_covariance))
-        return tables.as_table(tables.with_contrast_unit(columns, self._peak_counts))
+        return tables.as_table(tables.with_contrast_unit(columns, PEAK_COUNTS if self._peak_counts else None))
 
     def __repr__(self) -> str:
         reach = f"{self.wavelength_um.min():.4g} to {self.wavelength_um.max():.4g} um"
@@ -121,6 +122,7 @@ class Measurement:
     fwhm_px: float
     pixel_scale_mas: float | None
     _peak_counts: bool = False
+    _header: Header = field(default_factory=Header)
 
     def _quantities(self, samples: Mapping[str, Array]) -> dict[str, Array]:
         """Samples of all that is quoted, from those of a chain."""
@@ -295,7 +297,8 @@ class Fit(Measurement):
     ) -> dict[str, Any]:
         """Photometry or a spectrum, as keyword arguments for ``species``' ``Database.add_object``.
 
-        The contrast must be relative to the star: see ``psf_scale``.
+        The contrast must be relative to the star: see ``psf_scale``. If the source has a flux in Jy and a
+        known filter, that gives its magnitude instead, and no argument is needed.
 
         Parameters
         ----------

@@ -29,6 +29,9 @@ def report_files(run: Run, description: Mapping[str, Any]) -> dict[str, Any]:
             images["derotated.png"] = render(search_figures.plot_derotated(run.search, fits=run.fits))
         if run.search._set_aside is not None and run.search._set_aside.x.size:
             images["set_aside.png"] = render(run.search.plot_set_aside())
+    if run._completeness is not None:
+        images["mass_limits.png"] = render(run.plot_mass_limits())
+        images["completeness.png"] = render(run.plot_completeness())
     if run.disk is not None:
         images["disk/disk.png"] = render(run.disk.plot())
         images["disk/corner.png"] = render(run.disk.corner(), dpi=110)

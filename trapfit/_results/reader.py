@@ -8,6 +8,8 @@ import numpy as np
 
 from .._base import InputError, PathLike
 from .._base.files import in_turn
+from .._base.star import Star
+from .._physics.host import Host
 from .archives import known_format, read_archive, reading
 from .disk import Disk
 from .fit import Fit
@@ -29,13 +31,14 @@ def read_manifest(path: Path) -> dict[str, Any]:
         return manifest
 
 
-def read_result(folder: PathLike) -> Run | Search | Fit:
+def read_result(folder: PathLike, least_snr: float | None = None) -> Run | Search | Fit:
+    """With `least_snr`, only the fits of stronger candidates are read."""
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the result was saved to.")
     with in_turn(folder), reading(folder / MANIFEST):
         if locate(folder, MANIFEST).exists():
-            return _read_listed(folder, read_manifest(locate(folder, MANIFEST)))
+            return _read_listed(folder, read_manifest(locate(folder, MANIFEST)), least_snr)
         if (folder / POSTERIOR).exists():
             return read_fit(folder)
     raise InputError(
@@ -44,15 +47,23 @@ def read_result(folder: PathLike) -> Run | Search | Fit:
     )
 
 
-def _read_listed(folder: Path, manifest: dict[str, Any]) -> Run | Search | Fit:
-    if manifest["kind"] == "epochs":
-        raise InputError(f"{folder} holds the result of `trapfit epochs`. Give the folders of the runs.")
+def _read_listed(folder: Path, manifest: dict[str, Any], least_snr: float | None) -> Run | Search | Fit:
+    if (kind := manifest["kind"]) in ("epochs", "occurrence"):
+        raise InputError(f"{folder} holds the result of `trapfit {kind}`. Give the folders of the runs.")
     search = read_search(locate(folder, DETECTION).parent) if DETECTION in manifest["files"] else None
-    posteriors = [locate(folder, f"candidate_{fit['id']:d}/{POSTERIOR}") for fit in manifest["fits"]]
+    ids = [fit["id"] for fit in manifest["fits"]]
+    if search and least_snr:
+        ids = [
+            candidate.id
+            for candidate in search.candidates
+            if candidate.snr > least_snr and candidate.id in ids
+        ]
+    posteriors = [locate(folder, f"candidate_{number:d}/{POSTERIOR}") for number in ids]
     fits = tuple(read_archive(path, Fit) for path in posteriors)
     if manifest["kind"] == "run" and (search or fits):
         disk = read_archive(locate(folder, DISK), Disk) if DISK in manifest["files"] else None
-        return Run(search=search, fits=fits, disk=disk, provenance=manifest["provenance"])
+        host = manifest.get("host") and Host(**manifest["host"] | {"star": Star(**manifest["host"]["star"])})
+        return Run(search=search, fits=fits, disk=disk, provenance=manifest["provenance"], host=host)
     return search or fits[0]
 
 

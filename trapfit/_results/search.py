@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from scipy import special
 
 from .._base import Array, PathLike
+from .._base.header import Header
 from .._base.settings import Settings
 from ..inference.field import FieldLikelihood
 from . import figures, summaries, tables, writer
@@ -165,6 +166,7 @@ class Search:
     derotated: Array | None = None
     _set_aside: SetAside | None = None
     _peak_counts: bool = False
+    _header: Header = field(default_factory=Header)
     _n_references: int = 0
     _corrections: tuple[str, ...] = ()  # what the data showed to be wrong with the input
 
@@ -197,7 +199,7 @@ class Search:
     @property
     def contrast_curve(self) -> Table:
         """5-sigma limits against separation, with the columns of ``contrast_curve.ecsv``."""
-        return tables.as_table(tables.limit_columns(self))
+        return tables.as_table(Run(search=self)._limit_columns)
 
     def summary(self) -> str:
         """The candidates and the depth, as a few lines of text."""

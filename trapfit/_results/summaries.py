@@ -13,7 +13,8 @@ import numpy as np
 from .._base.settings import Uncertainties
 from ..inference.checks import CHECKS, NOT_MADE
 from . import text
-from .text import PEAK_COUNTS, Rows, counted, plus_minus, three_digits, titled
+from .physical import physical_findings
+from .text import Rows, counted, plus_minus, three_digits, titled
 
 if TYPE_CHECKING:
     from .disk import Disk
@@ -55,7 +56,7 @@ def as_text(findings: Findings, name: str | None = None) -> str:
 
 
 def contrast_name(result: Search | Measurement) -> str:
-    return PEAK_COUNTS if result._peak_counts else "contrast"
+    return text.amplitude_unit(result) or "contrast"
 
 
 def labels_of(result: Measurement) -> dict[str, str]:
@@ -73,6 +74,8 @@ def data_notes(result: Search | Fit) -> list[str]:
         notes.append(f"The speckles were modelled with {frames} of reference stars.")
     if result._peak_counts:
         notes.append("The PSF is a stand-in of unit peak, so contrasts are peak counts, not flux ratios.")
+    if result._header.is_flux:
+        notes.append(f"The PSF has unit flux, so contrasts are sums of {result._header.unit} over pixels.")
     return notes
 
 
@@ -131,7 +134,11 @@ def _limits_line(search: Search) -> str:
     """The corrected limit at the inner edge, the middle and the outer edge of the search."""
     limits = search._limits["contrast_corrected"]
     known = np.flatnonzero(np.isfinite(limits))
-    title = f"5-sigma limit in {PEAK_COUNTS}" if search._peak_counts else "5-sigma contrast limit"
+    title = (
+        f"5-sigma limit in {contrast_name(search)}"
+        if text.amplitude_unit(search)
+        else "5-sigma contrast limit"
+    )
     title += f" at {sector(search)}" if sector(search) else ""
     if not known.size:
         return f"{title}: not measured"
@@ -244,6 +251,7 @@ def source_findings(run: Run) -> Findings:
         findings.append(companion_rows(run.fits))
     elif run.search and run.candidates:
         findings.append(_candidate_rows(run.search, run.candidates))
+    findings += physical_findings(run.fits, run._companion_physics, run._host)
     if len(run.fits) <= FEW_FITS:
         findings += map(verdict_line, run.fits)
     else:

@@ -20,10 +20,12 @@ MANIFEST = "run.json"
 VALIDATION = "validation.json"  # A validation has its own manifest, so it replaces no run in the same folder.
 _STAGING = ".trapfit-staging"
 _READY = ".trapfit-ready"
+_SHARED_NAME = "completeness.ecsv"  # of a validation, and of a run with masses
 
 # Only files of these names are ever removed.
 _RUN_FILES = (
     r"run\.json|report\.html|detection\.(fits|png)|derotated\.png|(contrast_curve|set_aside)\.(ecsv|png)"
+    r"|completeness\.(ecsv|png)|mass_limits\.png"
     r"|(candidates|companions|negative_sources)\.ecsv|disk/(disk\.(fits|png)|corner\.png|parameters\.ecsv)"
     r"|candidate_\d+/((posterior|spectrum_covariance)\.fits|(corner|diagnostics|spectrum)\.png"
     r"|(spectrum|extent)\.ecsv)"
@@ -31,6 +33,7 @@ _RUN_FILES = (
 _OTHER_FILES = {
     "epochs": rf"{_RUN_FILES}|epochs\.fits|(sources|positions|nights|orbits|orbit_positions)\.ecsv"
     r"|orbitize\.csv|stack_limits\.(ecsv|png)|(field|source_\d+|orbit_\d+(_corner)?)\.png",
+    "occurrence": rf"{_RUN_FILES}|occurrence\.(fits|ecsv)|(hosts|samples)\.ecsv|corner\.png",
     "validation": r"validation\.(json|fits|png)|(injections|fits|bias|completeness)\.ecsv"
     rf"|search/({_RUN_FILES})",
 }
@@ -86,6 +89,13 @@ def replacing(folder: Path, kind: str, overwrite: bool) -> Iterator[Path]:
             staging.mkdir()
             yield staging
             # Find what would stop the swap while it can still be called off.
+            other = folder / (MANIFEST if kind == "validation" else VALIDATION)
+            if (
+                (staging / _SHARED_NAME).exists()
+                and other.exists()
+                and _SHARED_NAME in other.read_text("utf-8")
+            ):
+                raise InputError(f"{folder} holds another result's {_SHARED_NAME}. Choose another folder.")
             for name in _own_files(folder, kind).union(files_in(staging)):
                 require_folder((folder / name).parent)
                 if (folder / name).is_dir():
@@ -124,6 +134,8 @@ def _own_files(folder: Path, kind: str) -> set[str]:
     """What is in the folder under a name that a result of this kind may use."""
     paths = [path for place in ("*", "candidate_*/*", "disk/*", "search/*") for path in folder.glob(place)]
     names = [path.relative_to(folder).as_posix() for path in paths]
+    if kind != "validation" and (folder / VALIDATION).exists():
+        names = [name for name in names if name != _SHARED_NAME]
     return {name for name in names if re.fullmatch(_OTHER_FILES.get(kind, _RUN_FILES), name)}
 
 

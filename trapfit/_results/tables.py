@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import Array
 from .sky import magnitudes
-from .text import PEAK_COUNTS, printable
+from .text import amplitude_unit, printable
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Columns = dict[str, Array]
 
 _UNITS = {"x": "pix", "y": "pix", "px": "pix", "deg": "deg", "mas": "mas", "um": "um", "mag": "mag"}
-_UNITS |= {"au": "AU", "yr": "yr", "msun": "solMass"}
+_UNITS |= {"au": "AU", "yr": "yr", "msun": "solMass", "mjup": "jupiterMass", "jy": "Jy", "magnitude": "mag"}
 
 
 def unit_of(column: str) -> str | None:
@@ -64,19 +64,21 @@ def gather(names: str, rows: Sequence[Any]) -> Columns:
     return columns
 
 
-def with_contrast_unit(columns: Mapping[str, Array], peak_counts: bool) -> Columns:
-    """A column says that contrasts are peak counts, since it stays with the rows when tables are joined."""
-    unit = np.full(len(next(iter(columns.values()))), PEAK_COUNTS)
-    return {**columns, "contrast_unit": unit} if peak_counts else dict(columns)
+def with_contrast_unit(columns: Mapping[str, Array], unit: str | None) -> Columns:
+    """A column says that contrasts are no ratios, since it stays with the rows when tables are joined."""
+    count = len(next(iter(columns.values())))
+    return {**columns, "contrast_unit": np.full(count, unit)} if unit else dict(columns)
 
 
 def candidate_columns(search: Search, sources: Sequence[Candidate]) -> Columns:
-    return _with_units(search, gather("id:int x y separation_px pa_deg contrast snr", sources))
+    columns = _with_units(search, gather("id:int x y separation_px pa_deg contrast snr", sources))
+    jansky = search._header.jansky
+    return columns | {"flux_jy": jansky * columns["contrast"]} if jansky else columns
 
 
 def limit_columns(search: Search) -> Columns:
     columns = _with_units(search, dict(search._limits))
-    if not search._peak_counts:
+    if not amplitude_unit(search):
         columns |= {f"{name}_mag": magnitudes(columns[name]) for name in ("contrast", "contrast_corrected")}
     return columns
 
@@ -84,7 +86,7 @@ def limit_columns(search: Search) -> Columns:
 def _with_units(search: Search, columns: Columns) -> Columns:
     if search.pixel_scale_mas is not None:
         columns["separation_mas"] = columns["separation_px"] * search.pixel_scale_mas
-    return with_contrast_unit(columns, search._peak_counts)
+    return with_contrast_unit(columns, amplitude_unit(search))
 
 
 def measurement_columns(results: Sequence[Measurement], quantities: Iterable[str], more: str) -> Columns:
@@ -95,7 +97,7 @@ def measurement_columns(results: Sequence[Measurement], quantities: Iterable[str
         columns[name], columns[f"{name}_err"] = np.reshape(quoted, (-1, 2)).T
     columns |= gather(f"snr ln_bayes_factor ln_bayes_factor_err verdict:str {more}", results)
     columns["flags"] = _listed(result.raised_flags for result in results)
-    return with_contrast_unit(columns, any(result._peak_counts for result in results))
+    return with_contrast_unit(columns, next(map(amplitude_unit, results), None))
 
 
 def companion_columns(fits: Sequence[Fit], pixel_scale_mas: float | None) -> Columns:

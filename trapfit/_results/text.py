@@ -90,3 +90,10 @@ def titled(name: str | None, sentence: str) -> str:
 def name_of(setting: Any) -> Any:
     """A user's own noise model or template is shown and saved by its name alone."""
     return getattr(setting, "name", setting)
+
+
+def amplitude_unit(result: Any) -> str | None:
+    """What a result's contrasts are in, if they are no multiples of the star's own PSF."""
+    if result._peak_counts:
+        return PEAK_COUNTS
+    return f"{result._header.unit} px" if result._header.is_flux else None

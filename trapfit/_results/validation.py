@@ -12,6 +12,7 @@ from . import figures, summaries, tables, writer
 from .archives import archive
 from .frozen import record
 from .search import Search
+from .text import amplitude_unit
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -105,4 +106,4 @@ class Validation:
         return f"{len(snr)} planets at S/N {self.snr:g} came back at {snr.mean():.2f} +- {snr.std():.2f}"
 
     def _table(self, columns: Mapping[str, Array]) -> Table:
-        return tables.as_table(tables.with_contrast_unit(columns, self.search._peak_counts))
+        return tables.as_table(tables.with_contrast_unit(columns, amplitude_unit(self.search)))

@@ -19,8 +19,9 @@ from .._version import __version__
 from . import tables
 from .archives import FORMAT_VERSION, Extensions, archive, for_json, header_text, primary_header
 from .pages import report_files
+from .physical import mass_map_columns
 from .swap import files_in, manifest_of, replacing, require_folder
-from .text import PEAK_COUNTS, PSF_MULTIPLES
+from .text import PSF_MULTIPLES, amplitude_unit
 
 if TYPE_CHECKING:
     from .disk import Disk
@@ -36,6 +37,7 @@ DISK = "disk/disk.fits"
 Files = Iterable[tuple[str, Any]]
 
 _MAPS = "contrast raw_sigma sigma snr any_spectrum_snr channel_contrast channel_sigma derotated"
+_IN_CONTRAST = ("contrast", "raw_sigma", "sigma", "channel_contrast", "channel_sigma", "sky")
 _LIBRARIES = ("numpy", "scipy", "numba", "astropy", "emcee", "dynesty", "matplotlib")
 _DIAGNOSTIC_CARDS = {
     "autocorrelation_time": ("TAU", "autocorrelation time, in steps"),
@@ -100,11 +102,12 @@ def describe(run: Run) -> dict[str, Any]:
         settings=first.settings,
         fwhm_px=first.fwhm_px,
         pixel_scale_mas=first.pixel_scale_mas,
-        contrast_unit=PEAK_COUNTS if first._peak_counts else PSF_MULTIPLES,
+        contrast_unit=amplitude_unit(first) or PSF_MULTIPLES,
         n_references=first._n_references,
         seed=seeds.pop() if len(seeds) == 1 else None,
         fits=[{key: getattr(f, key) for key in of_each_fit} | {"samplers": list(f.chains)} for f in run.fits],
         provenance=run.provenance,
+        host=run.host,
     )
 
 
@@ -113,7 +116,7 @@ def run_files(run: Run, figures: bool) -> Files:
     if search is not None:
         yield DETECTION, _search_archive(search)
         yield "candidates.ecsv", tables.candidate_columns(search, search.candidates)
-        yield "contrast_curve.ecsv", tables.limit_columns(search)
+        yield "contrast_curve.ecsv", run._limit_columns
         if search.negative_sources:
             yield "negative_sources.ecsv", tables.candidate_columns(search, search.negative_sources)
         if search._set_aside is not None:
@@ -127,7 +130,9 @@ def run_files(run: Run, figures: bool) -> Files:
         yield "disk/parameters.ecsv", dict(run.disk.table)
     # An empty table says that nothing was found, which is untrue of candidates that were not fitted.
     if run.fits or not run.candidates:
-        yield "companions.ecsv", tables.companion_columns(run.fits, run._first.pixel_scale_mas)
+        yield "companions.ecsv", run._companion_columns
+    if run._completeness is not None:
+        yield "completeness.ecsv", mass_map_columns(run._completeness)
     if figures:
         yield from report_files(run, describe(run)).items()
 
@@ -136,7 +141,7 @@ def _fit_files(fit: Fit) -> Files:
     yield POSTERIOR, archive(fit, _samples(fit))
     if fit.extent is not None:
         row = {name: np.array([value]) for name, value in fit.extent.items()}
-        yield "extent.ecsv", tables.with_contrast_unit(row, fit._peak_counts)
+        yield "extent.ecsv", tables.with_contrast_unit(row, amplitude_unit(fit))
     if fit.spectrum is not None:
         yield "spectrum.ecsv", dict(fit.spectrum.table)
         hdus = [
@@ -176,11 +181,16 @@ def _maps(result: Search | Disk, images: Mapping[str, Array | None], **cards: An
         cards[f"CUNIT{axis}"] = "pixel" if scale is None else "mas"
         cards[f"CRVAL{axis}"] = 0.0
         cards[f"CDELT{axis}"] = float(step)
+    header = result._header
+    known = {"FILTER": header.filter, "MJD-AVG": header.mjd, "JYPERC": header.jansky}
+    cards |= {key: header_text(v) if isinstance(v, str) else v for key, v in known.items() if v is not None}
     extensions: Extensions = {}
     for name, image in images.items():
         if image is not None:
             star = (image.shape[-1] // 2 + 1.0, "the star; FITS counts from 1")
-            extensions[name.upper()] = (image, cards | {"CRPIX1": star, "CRPIX2": star})
+            in_counts = name == "derotated" or (amplitude_unit(result) and name in _IN_CONTRAST)
+            unit = {"BUNIT": header_text(header.unit)} if in_counts and header.unit else {}
+            extensions[name.upper()] = (image, cards | unit | {"CRPIX1": star, "CRPIX2": star})
     return extensions
 
 

@@ -291,7 +291,7 @@ def _covered_px(observation: Observation) -> float:
     frames = np.linspace(0, len(line.angles_deg) - 1, 41).round().astype(int)
     low, high = observation._margins_px.min(axis=1)[:, frames, None] - fwhm
     azimuths = np.radians(np.arange(360) - line.angles_deg[frames, None])
-    steps = np.stack([np.cos(azimuths), np.sin(azimuths)], axis=-1)
+    steps = np.stack([np.cos(azimuths), np.sin(azimuths)], axis=-1) @ np.linalg.inv(observation._matrix).T
     reach = (np.where(steps > 0, high, low) / np.maximum(np.abs(steps), 1e-9)).min(axis=-1)
     return float(np.median(reach, axis=0).max())
 

@@ -29,10 +29,10 @@ def derotated(dataset: Dataset) -> Array | None:
         offset = np.where(data.covered, offset, np.nan).astype(np.float32)
         channel = data.channel
         poses = np.column_stack([channel.centers, np.radians(channel.angles_deg)])
-        stretch = np.multiply(channel.anamorphism, channel.magnification, dtype=float)
+        to_grid = np.ascontiguousarray(channel.to_grid)
 
         def add_rows(
-            first: int, arguments: tuple = (channel.frames, offset, data.unit, poses, stretch)
+            first: int, arguments: tuple = (channel.frames, offset, data.unit, poses, to_grid)
         ) -> None:
             rows = slice(first, first + _ROWS_A_TASK)
             add_derotated(*arguments, places[rows], total[rows], count[rows])
@@ -47,14 +47,15 @@ def add_derotated(
     offset: Array,
     unit: float,
     poses: Array,
-    stretch: Array,
+    to_grid: Array,
     places: Array,
     total: Array,
     count: Array,
 ) -> None:
     """Add up ``unit * (frames + offset)`` at sky offsets (y, x, 2), by linear interpolation.
 
-    `poses` (frame, 3) are the star's x and y, and the angle. Where `offset` is NaN, nothing is counted.
+    `poses` (frame, 3) are the star's x and y, and the angle. `to_grid` (2, 2) is `Channel.to_grid`.
+    Where `offset` is NaN, nothing is counted.
     """
     height, width = offset.shape
     for t in range(len(frames)):
@@ -62,8 +63,10 @@ def add_derotated(
         sin = math.sin(poses[t, 2])
         for row in range(places.shape[0]):
             for column in range(places.shape[1]):
-                x = poses[t, 0] + stretch[0] * (places[row, column, 0] * cos + places[row, column, 1] * sin)
-                y = poses[t, 1] + stretch[1] * (places[row, column, 1] * cos - places[row, column, 0] * sin)
+                u = places[row, column, 0] * cos + places[row, column, 1] * sin
+                v = places[row, column, 1] * cos - places[row, column, 0] * sin
+                x = poses[t, 0] + to_grid[0, 0] * u + to_grid[0, 1] * v
+                y = poses[t, 1] + to_grid[1, 0] * u + to_grid[1, 1] * v
                 if not (0 <= x < width - 1 and 0 <= y < height - 1):
                     continue
                 value = 0.0

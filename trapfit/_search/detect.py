@@ -19,6 +19,7 @@ from ..templates import Template
 from .dataset import Dataset, corrections, position_of
 from .derotation import derotated
 from .limits import contrast_limits
+from .peaks import lobes_among
 from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
 from .sources import SourceFitter
 
@@ -169,8 +170,14 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
 
     measured = {index: _measure(fitter, index, nulls, remains, errors) for index in found}
     strongest = max((abs(height) for _, height in measured.values()), default=0.0)
-    ranking = sorted(found, key=lambda index: -measured[index][1])
-    sources = [taken[index] for index in (*range(known), *ranking)]
+    lobes = (
+        sorted(lobes_among(taken, contrast[0], snr[0], layout) & set(found)) if observation._stand_in else []
+    )
+    ranking = sorted(set(found) - set(lobes), key=lambda index: (-measured[index][1], index))
+    sources = [taken[index] for index in (*range(known), *ranking, *lobes)]
+    of_lobes = (
+        f"Lobes of brighter sources, which the stand-in lacks, were taken out and not listed: {len(lobes)}."
+    )
     field = Field(
         settings=settings,
         sources=tuple(sources),
@@ -208,8 +215,9 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
         _field=field,
         _set_aside=dataset.set_aside(),
         _peak_counts=observation._peak_counts,
+        _header=observation._header,
         _n_references=observation.n_references,
-        _corrections=(*_doubts_of_sign(nulls, strongest), *corrections(dataset)),
+        _corrections=(*_doubts_of_sign(nulls, strongest), *corrections(dataset), *[of_lobes] * bool(lobes)),
     )
 
 

@@ -154,13 +154,13 @@ def _wanted(dataset: Dataset, near: Sequence[Position]) -> Array:
 
 def _is_whole(zone: Zone) -> bool:
     """Whether every track of the zone lies on pixels with data."""
-    ring = zone.ring(1 + wander_px(zone.data, zone.span_px[1]))
+    ring = zone.ring(1 + wander_px(zone.data))
     return bool(zone.data.covered[ring].all() and not (ring[[0, -1]].any() or ring[:, [0, -1]].any()))
 
 
 def _covered(track: Track, data: Exposures, positions: Array) -> Array:
     """Which positions spend enough of their track on pixels with data."""
     xs, ys = (np.rint(values[:, 0]).astype(int) + 1 for values in track.locate(positions))
-    padded = np.pad(data.covered, 1)
+    padded = np.pad(data.interior, 1)
     seen = padded[np.clip(ys, 0, padded.shape[0] - 1), np.clip(xs, 0, padded.shape[1] - 1)]
     return seen.mean(axis=0) >= _LEAST_COVERAGE

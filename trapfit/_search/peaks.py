@@ -9,8 +9,9 @@ from scipy.spatial import KDTree
 from .._base import Array
 from .._base.arrays import scatter
 from .._results.search import Source
+from ..calibration.layout import Layout
 from ..calibration.null_fits import NullFits
-from .dataset import Dataset, position_of
+from .dataset import Dataset, light_of, position_of
 from .sources import HALO_FWHM, STANDS_OUT, is_outshone
 
 # Beyond its halo, a source's wings are wrong by at most this share of its peak. Where they raise the
@@ -21,6 +22,10 @@ _PATCH_FWHM = 3.0  # holds some thirty speckles, which give a scatter to an eigh
 _FAR_LOBE_RATIO = 0.3
 # Wings and side lobes reach this far; and along a track this long, the lobes are nearly as deep as its peak.
 _WINGS_FWHM, _SHORT_TRACK_FWHM = 20.0, 10.0
+# Behind NIRCam's Lyot stops, lobes of a quarter of the peak lie five FWHM out, and fainter ones twice as far.
+_LOBE_SHARE, _LOBES_FWHM = 0.5, 10.0
+_TWIN_SNR = 3.0
+_TWINS = 0.4, 2.5  # the ratio of their contrasts
 # The troughs of two sources can add up to more than either's peak, so a trough counts for less.
 TROUGH_SHARE = 0.6
 
@@ -70,6 +75,23 @@ def unexplained(
         )
 
     return np.array([index for index in indices if not is_remnant(index)], int)
+
+
+def lobes_among(sources: Sequence[Source], contrast: Array, snr: Array, layout: Layout) -> set[int]:
+    """Those that have a twin across a much brighter source, in the maps of `contrast` and `snr`.
+
+    Any PSF is nearly point-symmetric, so these are lobes that a stand-in lacks.
+    """
+    lights = list(map(light_of, sources))
+    tree = KDTree(np.reshape([place for place, _ in lights], (-1, 2)))
+
+    def is_lobe(place: Array, light: float) -> bool:
+        near = (lights[j] for j in tree.query_ball_point(place, _LOBES_FWHM * layout.fwhm_px))
+        opposite = (2 * core - place for core, own in near if _LOBE_SHARE * own > light > 0)
+        twins = (layout.sample(contrast, twin) for twin in opposite if layout.sample(snr, twin) > _TWIN_SNR)
+        return any(_TWINS[0] < twin / light < _TWINS[1] for twin in twins)
+
+    return {index for index, each in enumerate(lights) if is_lobe(*each)}
 
 
 def disturbance(nulls: NullFits, row: int, sources: Sequence[Source], index: int) -> float:

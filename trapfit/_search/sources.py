@@ -165,7 +165,7 @@ class SourceFitter:
             gap = min((math.dist(position, place) for place, _ in others), default=math.inf)
             if self.progress[i].is_extended or (self.progress[i].is_proven and gap < _RESOLVED_FWHM * fwhm):
                 return True
-            is_doubted = any(is_outshone(position, contrast, *other, fwhm) for other in others)
+            is_doubted = any(is_outshone(position, contrast, place, light, fwhm) for place, light in others)
             return is_doubted and not self.progress[i].is_proven
 
         found = range(len(self.dataset.settings.subtract), len(lights))

@@ -14,24 +14,37 @@ from typing import Any
 import numpy as np
 
 from .._base import InputError
+from .._base.star import Star
 from .._formats.columns import Column
 from .._formats.entries import Location
 from .._formats.spelling import is_missing, unit_in, unit_named
 from .._formats.text_tables import read_table
-from .._pipeline.option_table import OPTIONS, RUNNING, WHOLE_RUN
-from .._pipeline.options import Options, layered, normal_key, paths_in, read_value, suggestion
+from .._pipeline.option_table import OPTIONS, RUNNING, STAR, WHOLE_RUN
+from .._pipeline.options import Options, keywords, layered, normal_key, paths_in, read_value, suggestion
 from .._pipeline.request import check_settings
 
 COLUMNS = [option.key for option in WHOLE_RUN]
 # A pair of numbers may take two columns.
 HALVES = {"center": ("center_x", "center_y"), "anamorphism": ("anamorphism_x", "anamorphism_y")}
+HALVES["star_position"] = ("ra", "dec")
+# So may a number and its error.
+ERRORS = {f"{key}_err": key for key in ("star_magnitude", "parallax", "distance", "age")}
 _PLACEHOLDER_UNITS = {"MAS": "mas", "DEG": "deg", "PX": "px", "X": "px", "UM": "um", "MJD": "d", "SHARE": ""}
+_PLACEHOLDER_UNITS |= {"MAG": "mag", "PC": "pc", "MYR": "Myr", "RA_DEG": "deg"}
 UNITS = {key: _PLACEHOLDER_UNITS.get([*option.usage.split(), ""][1]) for key, option in OPTIONS.items()}
-UNITS |= {"center_x": "px", "center_y": "px"}
+UNITS |= {"center_x": "px", "center_y": "px", "ra": "deg", "dec": "deg"}
+UNITS |= {error: UNITS[key] for error, key in ERRORS.items()}
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 MOST_FAULTS_SHOWN = 20
 RECORD = "survey.json"
-SURVEY_FILES = (RECORD, "index.html", "companions.ecsv", "contrast_curves.ecsv", "targets.ecsv")
+SURVEY_FILES = (
+    RECORD,
+    "index.html",
+    "companions.ecsv",
+    "contrast_curves.ecsv",
+    "targets.ecsv",
+    "completeness.ecsv",
+)
 _WINDOWS_REFUSES = re.compile(r'[<>:"|?*]|\.$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE)
 
 
@@ -59,16 +72,35 @@ def read_targets(path: Path, defaults: Options) -> list[Options]:
     return targets
 
 
-def _columns(path: Path) -> dict[str, list[Any]]:
+def read_stars(path: Path) -> dict[str, Options]:
+    """By each row's name, the keywords of its `Star`, and its filter. A survey's manifest will do."""
+    columns, stars = _columns(path, ("name",)), {}
+    for row in zip(*columns.values(), strict=True):
+        cells = {key: cell for key, cell in zip(columns, row, strict=True) if not _is_empty(key, cell)}
+        where = f"In {path}, {cells.get('name', 'a row without a name')}"
+        if cells and (faults := _join_columns(cells) + ["give it one."] * ("name" not in cells)):
+            raise InputError(f"{where}: {faults[0]}")
+        wanted = [key for key in cells if OPTIONS[key] in STAR or key == "filter"]
+        options = {key: read_value(key, cells[key], path.parent, f"{where}, {key}") for key in wanted}
+        try:
+            Star(**keywords(options, STAR))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        stars[str(cells.get("name", ""))] = keywords(options, (*STAR, OPTIONS["filter"]))
+    return stars
+
+
+def _columns(path: Path, needed: tuple[str, ...] = ("name", "cube")) -> dict[str, list[Any]]:
     """The cells of each option. They are text, or numbers and lists where ECSV declares them."""
-    columns = read_table(path, lambda heading: normal_key(heading) in ("name", "cube"), least_columns=2)
+    columns = read_table(path, lambda heading: normal_key(heading) in needed, least_columns=2)
     headings = [column.name for column in columns]
-    if not {"name", "cube"} <= set(map(normal_key, headings)):
+    if not set(needed) <= set(map(normal_key, headings)):
+        wanted = f"the column{'s' * (len(needed) > 1)} {' and '.join(needed)}"
         raise InputError(
-            f"{path} needs the columns name and cube, and its header has: {', '.join(headings):.200}. "
+            f"{path} needs {wanted}, and its header has: {', '.join(headings):.200}. "
             "Start it with a line such as: name,cube,angles,psf"
         )
-    known = [*COLUMNS, *HALVES["center"], *HALVES["anamorphism"]]
+    known = [*COLUMNS, *ERRORS, *(half for halves in HALVES.values() for half in halves)]
     found = {}
     for column in columns:
         is_pandas_index = column.position == 0 and not column.name and "".join(column.cells).isdigit()
@@ -123,12 +155,7 @@ def _target(cells: dict[str, Any], defaults: Options, base: Path) -> tuple[Optio
     faults = _name_faults(name)
     if "cube" not in cells:
         faults.append("there is no cube. Give its file.")
-    for key, halves in HALVES.items():
-        given = [cells.pop(half) for half in halves if half in cells]
-        if len(given) == 2 and key not in cells:
-            cells[key] = given
-        elif given:
-            faults.append(f"give either {key}, or both {' and '.join(halves)}.")
+    faults += _join_columns(cells)
     chosen = {"name": name, "seed": target_seed(defaults.get("seed", 0), name)}
     for key, cell in cells.items():
         try:
@@ -145,6 +172,24 @@ def _target(cells: dict[str, Any], defaults: Options, base: Path) -> tuple[Optio
             if not os.path.exists(path) and not (key in ("cube", "references") and glob.glob(path)):
                 faults.append(f"{key}: {path} does not exist. Paths start from the manifest's folder.")
     return options, faults
+
+
+def _join_columns(cells: dict[str, Any]) -> list[str]:
+    """Put each option that takes two columns under its own key, and give the faults."""
+    faults = []
+    for key, halves in HALVES.items():
+        given = [cells.pop(half) for half in halves if half in cells]
+        if len(given) == 2 and key not in cells:
+            cells[key] = given
+        elif given:
+            faults.append(f"give either {key}, or both {' and '.join(halves)}.")
+    for error in ERRORS.keys() & cells.keys():
+        if ERRORS[error] in cells:
+            cells[ERRORS[error]] = [cells[ERRORS[error]], cells[error]]
+        else:
+            faults.append(f"{error} has no {ERRORS[error]} beside it. Give both, or neither.")
+        del cells[error]
+    return faults
 
 
 def _name_faults(name: str) -> list[str]:

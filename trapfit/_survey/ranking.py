@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._base import Array
 from .._base.files import replace_text
-from .._results import summaries, text
+from .._results import figures, summaries, text
 from .._results.pages import render_page
+from .._results.physical import mass_map_columns
 from .._results.run import Run
-from .._results.tables import Columns, as_table, companion_columns, limit_columns
+from .._results.tables import Columns, as_table, companion_columns
 from .._results.writer import write_file
 
 if TYPE_CHECKING:
@@ -39,16 +41,17 @@ class Outcome:
     companions: Columns = field(default_factory=dict)
     limits: Columns = field(default_factory=dict)
     rows: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each fit by its id, rounded to be read
+    completeness: Array | None = None
 
 
 def outcome_of(run: Run, status: str) -> Outcome:
     assert run.search is not None
     unit = "px" if run.search.pixel_scale_mas is None else "mas"
-    counts = f" {text.PEAK_COUNTS}" if run.search._peak_counts else ""
+    counts = f" {text.amplitude_unit(run.search) or ''}".rstrip()
     rows = {}
     for number, verdict, separation, angle, contrast, *rest in summaries.companion_rows(run.fits)[1:]:
         rows[number] = (verdict, f"{separation} {unit}", angle, contrast + counts, *rest)
-    limits = limit_columns(run.search)
+    limits = run._limit_columns
     finite = limits["contrast_corrected"][np.isfinite(limits["contrast_corrected"])]
     return Outcome(
         name=str(run.name),
@@ -57,7 +60,8 @@ def outcome_of(run: Run, status: str) -> Outcome:
         has_report=run.provenance["options"].get("figures", True),
         detected=[fit.verdict for fit in run.fits].count("detected"),
         deepest=f"{finite.min():.1e}{counts}" if finite.size else "",
-        companions=companion_columns(run.fits, run.search.pixel_scale_mas),
+        companions=run._companion_columns,
+        completeness=run._completeness,
         limits=limits,
         rows=rows,
     )
@@ -137,25 +141,52 @@ class Survey:
         order = np.lexsort((companions["id"], companions["name"], -companions["ln_bayes_factor"]))
         ranked = {"rank": np.arange(1, len(order) + 1)} | {key: companions[key][order] for key in companions}
         limits = _stacked([(o.name, o.limits) for o in outcomes], dict.fromkeys(_LIMITS, np.empty(0)))
-        return {"companions.ecsv": ranked, "contrast_curves.ecsv": limits, "targets.ecsv": targets}
+        tables = {"companions.ecsv": ranked, "contrast_curves.ecsv": limits, "targets.ecsv": targets}
+        if self._maps:
+            summed = np.sum(self._maps, axis=0)
+            tables["completeness.ecsv"] = mass_map_columns(summed / len(self._maps)) | {
+                "stars": summed.ravel()
+            }
+        return tables
+
+    @property
+    def _maps(self) -> list[Array]:
+        """The completeness of the targets that have one."""
+        return [o.completeness for o in self._outcomes.values() if o.completeness is not None]
 
     def _save(self) -> None:
         for name, columns in self._tables.items():
             write_file(self.folder / name, columns)
         headline = self._headline(Counter(self._tables["targets.ecsv"]["status"]))
         parts = {"tables": self._tables, "ranking": self._ranking(), "targets": self._outcomes}
-        replace_text(self.folder / "index.html", render_page("survey.html", headline=headline, **parts))
+        picture = None
+        if self._maps:
+            figure = figures.mass_figures.plot_completeness(np.sum(self._maps, axis=0), None, len(self._maps))
+            picture = figures.canvas.render(figure)
+        page = render_page("survey.html", headline=headline, completeness=picture, **parts)
+        replace_text(self.folder / "index.html", page)
 
 
 def _stacked(parts: list[tuple[str, Columns]], blank: Columns) -> Columns:
     """Tables one below another, each row with its target's name. Columns in mas are NaN without a scale."""
     parts = [(name, columns) for name, columns in parts if columns] or [("", blank)]
     tables = [columns for _, columns in parts]
-    stacked = {"name": np.repeat([name for name, _ in parts], [len(table["contrast"]) for table in tables])}
+    counts = [len(table["contrast"]) for table in tables]
+    if any(count and "contrast_unit" not in table for count, table in zip(counts, tables, strict=True)):
+        tables = list(map(_beside_ratios, tables))
+    stacked = {"name": np.repeat([name for name, _ in parts], counts)}
     widest_first = sorted(tables, key=len, reverse=True)
     for key in dict.fromkeys(key for table in widest_first for key in table):
-        absent = text.PSF_MULTIPLES if key == "contrast_unit" else np.nan
+        absent = {"contrast_unit": text.PSF_MULTIPLES, "evolution": "none"}.get(key, np.nan)
         stacked[key] = np.concatenate(
-            [table.get(key, np.full(len(table["contrast"]), absent)) for table in tables]
+            [table.get(key, np.full(count, absent)) for count, table in zip(counts, tables, strict=True)]
         )
     return stacked
+
+
+def _beside_ratios(table: Columns) -> Columns:
+    """Contrasts that are no flux ratios get columns of their own, named `amplitude`."""
+    if "contrast_unit" not in table:
+        return table
+    moved = (key if key == "contrast_unit" else key.replace("contrast", "amplitude") for key in table)
+    return dict(zip(moved, table.values(), strict=True))

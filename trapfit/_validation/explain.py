@@ -13,6 +13,7 @@ from .._base import Array, InputError, Position, single_threaded_blas, whole_num
 from .._observation.observation import Observation
 from .._results.figures import canvas
 from .._results.search import Candidate
+from .._results.text import amplitude_unit
 from .._search.dataset import Dataset, require_on_detector
 from .._search.detect import as_position, settings_from
 from .._search.sources import SourceFitter
@@ -79,7 +80,7 @@ def explain(
     _draw_components(canvas.add_axes(figure, 5.8, 3.1, 5.2, 1.9), components)
     curve_axes = canvas.add_axes(figure, 5.8, 0.6, 5.2, 2.3)
     _draw_light_curve(curve_axes, zone, fitted, components, best, channel, source.contrasts[channel])
-    unit = canvas.contrast_label(observation._peak_counts).lower()
+    unit = amplitude_unit(observation) or "contrast"
     title = f"({source.x:.1f}, {source.y:.1f}) px, {unit} {source.contrasts[channel]:.3g}"
     return canvas.finish(figure, observation.name, title)
 

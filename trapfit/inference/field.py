@@ -9,6 +9,9 @@ from scipy import ndimage
 
 from .._base import Array, InputError
 from .student import student_ln_ratio
+from .verdict import DETECTED_FALSE_ALARM
+
+_PEAKS_A_FWHM_SQUARED = 0.35  # for maps that are as rough as whitened speckles leave them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +71,15 @@ class FieldLikelihood:
             np.where(searched, sigma, np.inf).reshape(x.shape),
             np.interp(np.hypot(x, y), self.separation_px, self.ring_freedom),
         )
+
+    def detection_snr(self, freedom: Array, fwhm_px: float) -> Array:
+        """Roughly, the S/N that a verdict of ``detected`` needs, at places with some degrees of freedom."""
+        # The number of a smooth field's peaks above an S/N, as `false_alarm` has it.
+        peaks = _PEAKS_A_FWHM_SQUARED * np.isfinite(self.snr).sum() / fwhm_px**2
+        snr = np.full(np.shape(freedom), 6.0)
+        for _ in range(6):
+            snr = np.sqrt(freedom * ((peaks * snr / DETECTED_FALSE_ALARM) ** (2 / (freedom + 1)) - 1))
+        return snr
 
     @property
     def freedom(self) -> Array:

@@ -228,7 +228,7 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
     b, separations = matched.template.correlate(matched.scores, places)[:, 0], np.hypot(*places.T)
     radii = np.linspace(separations.min(), separations.max(), 4)
     along = matched.information(np.outer(radii, positions[0] / math.hypot(*positions[0])))
-    ln_rough = np.interp(separations, radii, np.log(along + 1e-300))
+    ln_rough = np.interp(separations, radii, np.log(np.maximum(along, 1e-300)))
     likely = np.argsort(b * np.exp(-ln_rough / 2))[-_SUSPECTED_PLACES:]
     ratio = matched.fit(positions[0])[0] / matched.information(positions[:1])[0]
     places, a, b = places[likely], ratio * matched.information(places[likely]), b[likely]

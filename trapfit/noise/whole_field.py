@@ -49,7 +49,7 @@ class _Cells:
         still.track = Track(zone.track.channel, np.zeros((1, 1)), center[None], np.ones((1, 1)))
         mask, (height, width) = np.zeros_like(zone.available), zone.separation.shape
         for tile in tiles if zone.available.any() else ():
-            if noise := still.noise(tile / zone.channel.anamorphism):
+            if noise := still.noise(tile @ zone.channel.pixel_matrix.T):
                 xs, ys = (tile + np.rint(center)).astype(int).T
                 seen = (xs >= 0) & (xs < width) & (ys >= 0) & (ys < height)
                 rows = np.sort(noise.pixels.index[ys[seen], xs[seen]])

@@ -91,7 +91,7 @@ class Zone:
         fwhm = self.channel.fwhm_px
         widths = widths_for(settings, fwhm, len(self.channel.frames))
         self.exclusion_px, self.annulus_px, self.neighbours_px = widths
-        self.margin_px = margin_for(settings, fwhm) + wander_px(self.data, span_px[1])
+        self.margin_px = margin_for(settings, fwhm) + wander_px(self.data)
         self.margin_px -= even * self.neighbours_px
         # What is kept of a fit needs only the stamps, and must not hold on to a copy of the frames.
         channels = [replace(e.channel, frames=e.channel.frames[:0].copy(), variance=None) for e in exposures]
@@ -373,8 +373,7 @@ def halo_px(fwhm_px: float) -> float:
     return max(_MATCHED_REACH_FWHM * fwhm_px, filter_reach_px(fwhm_px) + 0.5)
 
 
-def wander_px(data: Exposures, separation_px: float) -> float:
-    """How far drift and anamorphism take a planet from its separation about the star's mean position."""
+def wander_px(data: Exposures) -> float:
+    """How far drift takes a planet from its separation about the star's mean position."""
     centers = data.channel.centers
-    stretch = max(abs(factor - 1) for factor in data.channel.anamorphism)
-    return float(np.hypot(*(centers - centers.mean(axis=0)).T).max()) + stretch * separation_px
+    return float(np.hypot(*(centers - centers.mean(axis=0)).T).max())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, reduce
 
 import numpy as np
+from scipy import ndimage
 
 from .._base import Array, InputError
 from .._base.arrays import distances
@@ -82,8 +83,15 @@ class Exposures:
 
     @property
     def separation(self) -> Array:
-        """Each pixel's distance (y, x) from the star's mean position."""
-        return _distances(self.usable.shape, tuple(self.channel.centers.mean(axis=0)))
+        """Each pixel's distance (y, x) from the star's mean position, in square pixels."""
+        matrix = tuple(map(tuple, self.channel.pixel_matrix))
+        return _distances(self.usable.shape, tuple(self.channel.centers.mean(axis=0)), matrix)
+
+    @cached_property
+    def interior(self) -> Array:
+        """The `covered` pixels (y, x) that hold a source's whole core, unlike those at the edge."""
+        depth = ndimage.distance_transform_cdt(np.pad(ndimage.binary_fill_holes(self.covered), 1))[1:-1, 1:-1]
+        return self.covered & (depth > self.channel.fwhm_px)
 
     @cached_property
     def halo_flux(self) -> Array:

@@ -38,7 +38,7 @@ class SkyLight:
         self._positions = np.argwhere(self.inside)[:, ::-1] - float(half)
         self._throughput = throughput(channel, separation[self.inside])
         spline = spline_coefficients(channel.psf, np.dtype(np.float32))
-        wings, reach = spline.shape[-1] // 2, half * channel.magnification * max(channel.anamorphism)
+        wings, reach = spline.shape[-1] // 2, half * np.linalg.norm(channel.to_grid, 2)
         first, last = np.array([(edges.start, edges.stop) for edges in box]).T
         stars = track.centers[:, ::-1]
         beyond = [first - stars.min(axis=0) + reach, stars.max(axis=0) + reach - last]

@@ -83,9 +83,14 @@ class Track:
     def _poses(self) -> tuple[Array, Array]:
         """For x and y, the matrix (node * sample, 2) and the shift that take the sky to the detector."""
         cos, sin = np.cos(self.angles_rad.ravel()), np.sin(self.angles_rad.ravel())
-        stretch = np.multiply(self.channel.anamorphism, self.channel.magnification)
-        rotations = np.array([(cos, sin), (-sin, cos)]).mT * stretch[:, None, None]
+        rotations = np.tensordot(self.channel.to_grid, np.array([(cos, sin), (-sin, cos)]).mT, 1)
         return rotations, self.centers.T[..., None, None]
+
+    @cached_property
+    def _quarter_turn(self) -> Array:
+        """What a quarter turn of the sky does to an offset on the detector."""
+        matrix = self.channel.pixel_matrix
+        return np.ascontiguousarray(np.linalg.solve(matrix, [[0, -1], [1, 0]] @ matrix))
 
     def locate(self, positions: Array) -> Array:
         """Detector x and y (2, node, sample, position) of sky offsets (position, 2)."""
@@ -135,8 +140,8 @@ class Track:
         gains = self.transmission(xs, ys).reshape(-1, count)
         out = np.zeros((len(positions), 3))
         xs, ys, scores = xs.reshape(-1, count), ys.reshape(-1, count), np.ascontiguousarray(scores)
-        kernels.correlate(spline, xs, ys, gains, samples, pixels.index, scores, out)
-        out[:, 1:] *= self.channel.magnification
+        kernels.correlate(spline, xs, ys, gains, samples, self._quarter_turn, pixels.index, scores, out)
+        out[:, 1:] /= np.maximum(np.hypot(*positions.T), 1e-9)[:, None]
         return out / samples
 
 
@@ -158,7 +163,7 @@ def psf_at(channel: Channel, position: Array) -> Array:
         return channel.psf
     nodes, images = channel.psf_grid
     offsets = complex(*position) * np.exp(-1j * np.radians(channel.angles_deg))
-    weights = (np.abs(offsets[:, None] - nodes @ (1, 1j)) + 1e-6) ** -4
+    weights = (np.abs(offsets[:, None] - nodes @ channel.pixel_matrix.T @ (1, 1j)) + 1e-6) ** -4
     return np.tensordot(weights / weights.sum(axis=1, keepdims=True), images, 1)
 
 

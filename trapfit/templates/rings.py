@@ -32,7 +32,7 @@ def correlate_ring(
     radii = np.arange(separations.min() - edge, separations.max() + edge + step, step)
     count = fft.next_fast_len(math.ceil(2 * np.pi * radii[-1] / step), real=True)
     grid = np.outer(radii, np.exp(2j * np.pi * np.arange(count) / count)).reshape(-1, 1).view(float)
-    grid = grid * channel.anamorphism * channel.magnification
+    grid = grid @ channel.to_grid.T
     centers = tracks[0].centers if scores.shape[1] > 1 else tracks[0].centers.mean(axis=0, keepdims=True)
 
     polar = _on_grid(spline, pixels, scores, grid, centers).reshape(len(radii), count, -1)

@@ -21,8 +21,8 @@ def subtraction(data: Exposures, position: Array, images: Callable[[], Array], b
     reach = channel.psf.shape[-1] // 2 + 7
     box = tuple(slice(max(int(v.min()) - reach, 0), max(int(v.max()) + reach + 1, 0)) for v in (ys, xs))
     blends = _blends(data, box, position, images) if bright else None
-    x, y = channel.centers.mean(axis=0)
-    distances = np.hypot(xs - x, ys - y)
+    offsets = np.stack([xs, ys], axis=-1) - channel.centers.mean(axis=0)
+    distances = np.linalg.norm(offsets @ channel.pixel_matrix.T, axis=-1)
     inner = distances.min() - 1.5 * reach
     outer = distances.max() + 1.5 * reach
 

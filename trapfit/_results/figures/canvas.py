@@ -17,7 +17,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ..._base import Array, silenced
-from ..text import PEAK_COUNTS, printable
+from ..text import printable
 
 # Blue and vermilion stay apart in grey and under colour blindness.
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#555555"
@@ -77,14 +77,14 @@ def power_of_ten(power: int) -> str:
     return "10" + str(power).translate(_SUPERSCRIPTS)
 
 
-def contrast_label(peak_counts: bool) -> str:
-    return PEAK_COUNTS.capitalize() if peak_counts else "Contrast"
+def contrast_label(unit: str | None) -> str:
+    return "Contrast" if unit is None else unit[0].upper() + unit[1:]
 
 
-def contrast_unit(typical: float, peak_counts: bool) -> tuple[float, str]:
+def contrast_unit(typical: float, unit: str | None) -> tuple[float, str]:
     """A power of ten to divide contrasts by, so that ticks are short, and the axis label that says so."""
     power = math.floor(math.log10(typical)) if 0 < typical < math.inf else 0
-    label = contrast_label(peak_counts)
+    label = contrast_label(unit)
     return (1.0, label) if -1 <= power <= 3 else (10.0**power, f"{label} ({power_of_ten(power)})")
 
 

@@ -12,6 +12,7 @@ from scipy import ndimage
 from ..._base import Array, InputError
 from .. import summaries, text
 from ..sky import position_names
+from ..text import amplitude_unit
 from . import canvas
 from .canvas import BLUE, GREY
 from .corner import corner_figure
@@ -51,7 +52,9 @@ def _corner_of(
     result: Measurement, names: list[str], turn: int | None, note: str, truth: Any = None
 ) -> Figure:
     """The last of the `names` is a contrast. The position angle repeats after a `turn`, in degrees."""
-    unit, contrast_label = canvas.contrast_unit(max(map(abs, result._quoted[names[-1]])), result._peak_counts)
+    unit, contrast_label = canvas.contrast_unit(
+        max(map(abs, result._quoted[names[-1]])), amplitude_unit(result)
+    )
 
     def plotted(samples: Mapping[str, Array]) -> Array:
         columns = result._quantities(samples)
@@ -100,7 +103,7 @@ def plot_spectrum(fit: Fit) -> Figure:
         raise InputError(f"Candidate {fit.id} has no spectrum. Fit a cube of several wavelengths to get one.")
     figure = canvas.new_figure(8.6, 3.7)
     axes = canvas.add_axes(figure, 0.75, 0.6, 3.6, 2.65)
-    unit, label = canvas.contrast_unit(np.nanmax(np.abs(spectrum.contrast), initial=0), fit._peak_counts)
+    unit, label = canvas.contrast_unit(np.nanmax(np.abs(spectrum.contrast), initial=0), amplitude_unit(fit))
     points = (spectrum.wavelength_um, spectrum.contrast / unit, spectrum.contrast_err / unit)
     axes.errorbar(*points, fmt="o", color=BLUE, markersize=3.5, linewidth=1)
     axes.axhline(0, color=GREY, linewidth=0.6)
@@ -123,7 +126,7 @@ def plot_disk(disk: Disk) -> Figure:
     maps = disk.snr_maps
     trim = (len(disk.image) - len(maps["data"])) // 2
     sky = ndimage.gaussian_filter(disk.image, disk.fwhm_px / 2.355)[trim:-trim, trim:-trim]
-    unit, label = canvas.contrast_unit(float(sky.max()), disk._peak_counts)
+    unit, label = canvas.contrast_unit(float(sky.max()), amplitude_unit(disk))
     data, residual = (max(np.nanpercentile(np.abs(maps[name]), 99.9), 5.0) for name in ("data", "residual"))
     panels = {
         "Data": (maps["data"], "S/N", {"vmin": -data, "vmax": data}),

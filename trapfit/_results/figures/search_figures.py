@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from ..._base import InputError
 from ..sky import magnitudes
 from ..summaries import contrast_name, sector
+from ..text import amplitude_unit
 from . import canvas
 from .canvas import BLUE, GREY, HALO, VERMILION
 from .labels import CROWD, label_marks
@@ -124,12 +125,12 @@ def plot_contrast_curve(search: Search, *, fits: Sequence[Fit] = ()) -> Figure:
         axes.plot(*point, marker, color=VERMILION, mfc=face, label=label)
         marks.append((str(source.id), point))
     axes.set_xlim(left=0)
-    axes.set_ylabel(canvas.contrast_label(search._peak_counts))
+    axes.set_ylabel(canvas.contrast_label(amplitude_unit(search)))
     if np.any(limits["contrast"] > 0):
         axes.set_yscale("log")
         # Outside this range contrast is in the units of an unscaled PSF, and a magnitude would mislead.
         low, high = axes.get_ylim()
-        if low > _FAINTEST_RATIO and high < 1 and not search._peak_counts:
+        if low > _FAINTEST_RATIO and high < 1 and not amplitude_unit(search):
             twin = axes.secondary_yaxis("right", (magnitudes, lambda mag: np.power(10**-0.4, mag)))
             twin.set_ylabel("Contrast (mag)")
             twin.yaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="{x:g}")
@@ -192,7 +193,7 @@ def plot_validation(validation: Validation) -> Figure:
     contrasts = np.unique(validation._completeness["contrast"])
     shares = validation._completeness["completeness"].reshape(len(separations), -1)
     mesh = axes.pcolormesh(separations, contrasts, shares.T, vmin=0, vmax=1, cmap="Blues", shading="nearest")
-    axes.set(yscale="log", ylabel=canvas.contrast_label(search._peak_counts), ylim=contrasts[[0, -1]])
+    axes.set(yscale="log", ylabel=canvas.contrast_label(amplitude_unit(search)), ylim=contrasts[[0, -1]])
     canvas.add_colorbar(mesh, "Share that reaches S/N 5")
 
     _draw_coverage(canvas.add_axes(figure, 5.9, 0.6, 3.4, 2.7), validation)

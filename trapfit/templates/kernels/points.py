@@ -85,7 +85,15 @@ def _match(psf: Array, windows: Array, matched: Array) -> None:
 
 @kernel_part
 def _interpolate(
-    matched: Array, lane: int, xs: Array, ys: Array, gains: Array, left: int, bottom: int, out: Array
+    matched: Array,
+    lane: int,
+    xs: Array,
+    ys: Array,
+    gains: Array,
+    left: int,
+    bottom: int,
+    turn: Array,
+    out: Array,
 ) -> None:
     """Add one lane's value and slopes at each source to ``out``. The last of ``xs, ys`` is the star."""
     wx, wy = np.empty((2, TAPS)), np.empty((2, TAPS))
@@ -102,10 +110,11 @@ def _interpolate(
             slope_x += wy[0, j] * slope
             slope_y += wy[1, j] * level
         dx, dy = xs[source] - xs[-1], ys[source] - ys[-1]
-        distance = max(math.sqrt(dx * dx + dy * dy), 1e-9)
+        around_x = turn[0, 0] * dx + turn[0, 1] * dy
+        around_y = turn[1, 0] * dx + turn[1, 1] * dy
         out[source, 0] += gains[source] * value
-        out[source, 1] += gains[source] * (slope_x * dx + slope_y * dy) / distance
-        out[source, 2] += gains[source] * (slope_y * dx - slope_x * dy) / distance
+        out[source, 1] += gains[source] * (slope_x * dx + slope_y * dy)
+        out[source, 2] += gains[source] * (slope_x * around_x + slope_y * around_y)
 
 
 @kernel_part
@@ -123,14 +132,23 @@ def _extent(coordinates: Array, starts: Array) -> int:
 
 @kernel
 def correlate(
-    psf: Array, xs: Array, ys: Array, gains: Array, samples: int, index: Array, scores: Array, out: Array
+    psf: Array,
+    xs: Array,
+    ys: Array,
+    gains: Array,
+    samples: int,
+    turn: Array,
+    index: Array,
+    scores: Array,
+    out: Array,
 ) -> None:
     """Add ``sum(source * scores)``, summed over the samples, for neighbouring sources to ``out[:, 0]``.
 
     ``xs, ys`` and the sources' ``gains`` are (node * sample, source + 1), the last being the star.
     ``scores`` is (node, pixel).
-    ``out[:, 1:]`` gets the slopes away from and around the star. The sources share one correlation with the
-    PSF at whole pixels, and only interpolate it. Poses that share a PSF fill the lanes of a vector.
+    ``out[:, 1:]`` gets the slopes along each source's offset from the star, and along ``turn`` (2, 2) times
+    that offset. The sources share one correlation with the PSF at whole pixels, and only interpolate it.
+    Poses that share a PSF fill the lanes of a vector.
     """
     size, poses = psf.shape[1], len(xs)
     batch = LANES if len(psf) == 1 else samples
@@ -147,4 +165,6 @@ def correlate(
         _match(psf[min(start // samples, len(psf) - 1)], windows, matched)
         for lane in range(lanes):
             pose = start + lane
-            _interpolate(matched, lane, xs[pose], ys[pose], gains[pose], lefts[lane], bottoms[lane], out)
+            _interpolate(
+                matched, lane, xs[pose], ys[pose], gains[pose], lefts[lane], bottoms[lane], turn, out
+            )

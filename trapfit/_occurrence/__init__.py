@@ -1,0 +1,1 @@
+"""The number of planets a star, from the likelihoods of a survey."""

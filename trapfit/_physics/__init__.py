@@ -1,0 +1,1 @@
+"""From contrasts to fluxes, masses and orbits, given what is known of the star."""
