@@ -17,7 +17,7 @@ import trapfit
 warnings.simplefilter("ignore", trapfit.TrapfitWarning)
 # The folder, the PSF, the files to use, those of the target, and the planets' range of separations in px.
 INSTRUMENTS = {
-    "nircam": ("jwst_nircam", "F444W", ("jw0118400[34]", "jw0118401"), "jw0118400", (20, 62)),
+    "nircam": ("jwst_nircam", "F444W", ("jw0118400[34]", "jw0118401"), "jw0118400", (14, 62)),
     "miri": ("jwst_miri", "F1140C", ("jw01277", "jw01194015"), "jw01277019", (22, 52)),
 }
 HEXAGONAL = np.array([[1, 0.5], [0, 0.866]])
@@ -50,7 +50,8 @@ def one_field(job):
     data, band, patterns, target, (inner, outer) = INSTRUMENTS[name]
     rng, psf = np.random.default_rng(seed), DATA / "jwst_psf" / f"{band}.fits"
     files = [path for pattern in patterns for path in sorted((DATA / data).glob(f"{pattern}*.fits"))]
-    mask = next((fits.getdata(path, "SCI") for path in files if "psfmask" in path.name), None)
+    # NIRCam's map lies beside another star's file, so trapfit does not see it.
+    mask = next((fits.getdata(path, "SCI") for path in (DATA / data).glob("*psfmask.fits")), None)
     with tempfile.TemporaryDirectory() as folder:
         for path in files:
             (Path(folder) / path.name).symlink_to(path)

@@ -190,3 +190,14 @@ def test_the_real_nircam_folder(data_folder, target, first_deg):
     obs = read(data_folder / "jwst_nircam", fwhm_px=2.6, target=target)[0]
     assert (obs.n_frames, obs.n_references, obs.center) == (2, 6, (150, 174))
     assert list(obs.angles_deg) == pytest.approx([first_deg, first_deg + 10], abs=0.1)
+
+
+def test_a_round_mask_without_its_map_dims_sources_as_the_map_does(data_folder):
+    mapped, bare = (read(data_folder / "jwst_nircam", target=star)[1] for star in ("AU Mic", "HIP17695"))
+    assert mapped.throughput is None and bare.transmission is None
+    y, x = np.indices(mapped.transmission.shape)
+    separation = np.hypot(x - mapped.centers[0, 0], y - mapped.centers[0, 1])
+    near = separation < 45
+    profile = np.interp(separation[near], *bare.throughput.T)
+    assert profile.min() < 0.01
+    np.testing.assert_allclose(profile, mapped.transmission[near], atol=0.04)

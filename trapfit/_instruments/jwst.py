@@ -9,14 +9,14 @@ from .._base import Array, InputError
 from .._base.header import Header
 from .._formats.cubes import Cube
 from .._formats.images import Images, joined, pixelwise, settled, squared
-from .._formats.readers import list_entries
 from .._formats.remarks import Remarks
 from .._formats.values import listed, shape_text
 from .headers import header_date
 from .jwst_backgrounds import without_backgrounds
 from .jwst_exposures import Exposure
+from .jwst_masks import transmission
 from .jwst_pointing import observer_au, pixel_matrix, star_of
-from .jwst_sorting import MASK_ENDING, chosen, exposures_in, is_same_star
+from .jwst_sorting import chosen, exposures_in, is_same_star
 from .psf_flux import jansky_per_count
 
 
@@ -36,7 +36,8 @@ def jwst_options(given: dict[str, Any], remarks: Remarks) -> tuple[dict[str, Any
         defaults |= _geometry(target, given, remarks)
         defaults |= _facts(target, remarks)
         frames["filter"] = target[0].setup[0] or None
-        defaults["throughput"] = None if "throughput" in given else _mask(target, remarks)
+        if "throughput" not in given:
+            defaults["throughput"] = transmission(target, (defaults | given)["pixel_scale_mas"], remarks)
     stars = _references(others if "references" in given else own, target, "references" in given, remarks)
     if stars:
         frames["references"], defaults["reference_variance"] = _stacks(
@@ -144,14 +145,3 @@ def _follow_target(stars: list[Exposure], target: list[Exposure], given: dict[st
 
     corrected = bool(target and given.keys() & {"center", "centers"})
     return corrected and all(stated(each) == stated(target[0]) for each in stars)
-
-
-def _mask(target: list[Exposure], remarks: Remarks) -> Any:
-    beside = (each.path.with_name(each.path.name.replace(".fits", f"{MASK_ENDING}.fits")) for each in target)
-    path = next((path for path in beside if path.is_file() and MASK_ENDING in path.name), None)
-    if path is None:
-        remarks.note(f"There is no *{MASK_ENDING}.fits, so sources near the mask will seem too faint.")
-    elif not any(entry.shape == target[0].size for entry in list_entries(path) or []):
-        remarks.warn(f"{path.name} has no image of the frames' size, and was not used. Give --throughput.")
-        return None
-    return path
