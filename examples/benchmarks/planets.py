@@ -157,12 +157,15 @@ def one_survey(job):
     seed, is_faint = job
     rng = np.random.default_rng(seed)
     rate, runs, count, strengths = rng.random(), [], 0, []
-    box = BOX | ({"mass": (3, 5), "sma": (15, 30)} if is_faint else {})
+    box = BOX | ({"mass": (3.4, 4.4), "sma": (10, 20)} if is_faint else {})
     for _ in range(50):
         search, parsecs, stated = rng.choice(pool()), rng.uniform(25, 50), 10 ** rng.uniform(1.2, 2)
         magnitude = rng.uniform(4, 7)
-        if is_faint:  # Its star is as bright as gives the box's middle S/N 4.5.
-            error = np.nanmedian(at(search.sigma, 20e3 / parsecs / SCALE_MAS * 0.8, 0))
+        position = IN_THE_PLANE
+        if is_faint:  # Its map is evenly deep, and its star as bright as gives the box's middle S/N 4.5.
+            error = np.nanmedian(search.sigma)
+            search = replace(search, sigma=error + 0 * search.sigma)
+            position = rng.uniform(0, 360), np.degrees(np.arcsin(rng.uniform(-1, 1)))
             magnitude = 2.5 * np.log10(4.5 * error / contrast_of(3.9, stated, parsecs, 0))
         age, px_per_au = stated * (1 + 0.15 * rng.normal()), 1000 / parsecs / SCALE_MAS
         drawn = np.exp(rng.uniform(*np.log([box["mass"], box["sma"]]).T, (rng.poisson(rate), 2)))
@@ -170,12 +173,12 @@ def one_survey(job):
             (*on_the_sky(a * px_per_au, rng), contrast_of(m, age, parsecs, magnitude)) for m, a in drawn
         ]
         steps = np.linspace(8, 22, 141)
-        expected = np.diff(stars_brighter(steps, IN_THE_PLANE)) * (64 * SCALE_MAS / 1000) ** 2
+        expected = np.diff(stars_brighter(steps, position)) * (64 * SCALE_MAS / 1000) ** 2
         stars = np.repeat(steps[1:] - 0.05, rng.poisson(expected))
         field = [(*rng.uniform(-32, 32, 2), 10 ** (-0.4 * (each - magnitude))) for each in stars]
         search = with_sources(search, planets + field, rng)
         star = trapfit.Star(
-            magnitude=magnitude, distance=parsecs, age=(stated, 0.15 * stated), position=IN_THE_PLANE
+            magnitude=magnitude, distance=parsecs, age=(stated, 0.15 * stated), position=position
         )
         runs.append(trapfit.Run(search=search).with_star(star, evolution="cond"))
         # The cut is given an advantage: it is told which peaks are planets.
@@ -208,8 +211,8 @@ def surveys():
 
 
 def faint_surveys():
-    """The same, with most planets at S/N 3 to 6."""
-    report(60, True)
+    """Of 50 stars all over the sky, with most planets at S/N 3 to 6."""
+    report(100, True)
 
 
 def many_stars():

@@ -77,6 +77,12 @@ def test_in_a_crowded_field_a_source_is_probably_a_star():
     assert weights[0] < 0.6 < 0.95 < weights[1]
 
 
+def test_field_stars_that_are_too_faint_to_see_do_not_weaken_a_limit():
+    crowded, bare = (replace(STAR, position=place) for place in ((266.4, -29), (1.65, -31.55)))
+    limits = [row_of(empties(8, star=star))["rate_p95"] for star in (crowded, bare)]
+    assert limits[0] == pytest.approx(limits[1], rel=0.05)
+
+
 def test_a_source_that_epochs_has_judged_counts_as_judged(tmp_path):
     rows = [f"{58000 + 730 * k},1,{-300 - 200 * k},2,{225 + 160 * k},2" for k in range(3)]
     (tmp_path / "far.csv").write_text("\n".join(["epoch,object,raoff,raoff_err,decoff,decoff_err", *rows]))

@@ -122,7 +122,8 @@ def places_of(view: View, box: Box, sources: Sequence[Known], listed_snr: float)
         if ends[0] < ends[1]
     )
     strangers = _STRANGERS / len(place) / len(ln_contrasts)
-    stars = summed(np.ones(len(place)), ratios @ (_field_stars(view, ln_contrasts) + strangers))
+    # Stars that are too faint to see leave room for a planet, so only what stars add to the noise counts.
+    stars = summed(np.ones(len(place)), (ratios - 1) @ (_field_stars(view, ln_contrasts) + strangers)).clip(0)
     as_companion, as_star = np.exp(np.minimum([ln_odds[used], -ln_odds[used]], 0))
     return Places(shares, planets * as_companion[:, None, None], outsiders * as_companion + stars * as_star)
 
