@@ -261,7 +261,7 @@ def test_bad_options_are_named(case, options, words):
 
 def test_only_faint_twins_stay_in_the_data_for_each_other():
     def fitted_and_subtracted(twin_snr):
-        simulation, _ = with_planets([(*PLACE, 7), (-PLACE[0], -PLACE[1], twin_snr)])
+        simulation, _ = with_planets([(*PLACE, 6), (-PLACE[0], -PLACE[1], twin_snr)])
         targets = locate(simulation.observation(), [PLACE], None, {"outer_px": OUTER}, 1, False)
         (members,) = targets.groups()
         (twin,) = targets.twins(targets.positions[members[0]])
@@ -269,5 +269,5 @@ def test_only_faint_twins_stay_in_the_data_for_each_other():
         assert len(removed) == sum(any(source.contrasts) for source in targets.subtracted_for(members))
         return [targets.sources[i] in targets.subtracted_for(members) for i in (*members, twin)]
 
-    assert fitted_and_subtracted(7) == [True, False]
+    assert fitted_and_subtracted(6) == [True, False]
     assert fitted_and_subtracted(40) == [True, True]

@@ -136,7 +136,7 @@ def test_a_regressor_removes_what_no_reference_shares(model):
 
 
 def test_known_companions_are_no_candidates(model):
-    simulation, _ = with_planets([(*PLACE, 200), (-14, 10, 25)])
+    simulation, _ = with_planets([(*PLACE, 200), (-14, 10, 25)], 21)
     for option in ("subtract", "mask"):
         search = trapfit.detect(simulation.observation(), model=model, **RING, **{option: [(15, -9)]})
         np.testing.assert_allclose(

@@ -98,7 +98,7 @@ def test_the_products_between_blocks_equal_those_of_whole_stamps(simulation, wei
 
 def test_the_spatiotemporal_likelihood_equals_a_dense_gaussian():
     simulation = trapfit.simulate(n_frames=9, size=51, fwhm_px=3.0, seed=3, planets=[(7, -6, 1e-3)])
-    zone = zone_at(simulation.observation(), POSITION)
+    zone = zone_at(simulation.observation(), POSITION).left_out()
     noise = zone.noise(POSITION[None])
     matched, fitted = on_frames(zone, noise), (slice(None), noise.pixels.ys, noise.pixels.xs)
     data = signal.convolve(zone.channel.frames.astype(float), zone.taps[None], "same")[fitted]

@@ -62,7 +62,9 @@ def test_a_source_that_is_gone_by_the_second_half():
 
 def test_three_flares_that_happen_to_lie_on_one_track():
     flaring = abs(times(480) % (1 / 3) - 1 / 6) < 0.02
-    assert_blocked_by("few_frames", fitted(2.5 * source(angles(480)) * flaring))
+    light = 2.5 * source(angles(480)) * flaring
+    assert fitted(light).verdict == "rejected"  # the track's own pixels teach the model that they are noise
+    assert_blocked_by("few_frames", fitted(light, geometry=trapfit.ReferenceGeometry(exclusion_px=6)))
 
 
 def test_five_hot_pixels_that_lift_a_faint_peak():

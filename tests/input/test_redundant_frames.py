@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from trapfit import Observation, simulate
@@ -42,7 +42,7 @@ def dropped(warned):
     return find
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=60, deadline=None, derandomize=True, phases=[Phase.explicit, Phase.generate])
 @given(
     runs=st.lists(st.integers(4, 45), min_size=1, max_size=4),
     kind=st.sampled_from(sorted(COMBINE)),
@@ -51,6 +51,7 @@ def dropped(warned):
     holes=st.booleans(),
     seed=st.integers(0, 99),
 )
+@example(runs=[5, 5, 8, 21], kind="median", store="float32", first=False, holes=False, seed=35)
 def test_a_summary_of_each_run_is_dropped(dropped, runs, kind, store, first, holes, seed):
     real, cube, expected = frames(sum(runs), seed), [], []
     if holes:

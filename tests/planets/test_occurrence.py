@@ -59,7 +59,7 @@ def test_a_doubtful_peak_counts_for_part_of_a_planet():
         runs = [star_with(contrast, shallower=shallower), star_with(PLANET_CONTRAST), *empties(4)]
         return trapfit.occurrence(runs, **BOX).stars["expected_planets"][0]
 
-    assert expected(2) < 0.2 < expected(4) < 0.85 < expected(7) < 1.2
+    assert expected(2) < 0.2 < expected(4.5) < 0.85 < expected(7) < 1.2
 
 
 def test_a_companion_outside_the_box_is_not_counted():

@@ -20,7 +20,8 @@ class ReferenceGeometry:
     ----------
     exclusion_px : float, optional
         Pixels within this distance of the planet's track are fitted, and are never references.
-        By default 1.5 FWHM, and 2.2 for ``temporal``.
+        By default 1.5 FWHM, and 2.2 for ``temporal``. If it is not given, the default model learns from the
+        fitted pixels too, where there are many frames in one band.
     annulus_px : float, optional
         Width of the annulus of references at the planet's separation. By default it suits the model.
     neighbours_px : float, optional

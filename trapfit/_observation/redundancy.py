@@ -106,7 +106,7 @@ def _after_their_runs(sample: Array) -> Iterator[int]:
     for frame in range(2, len(sample)):
         # A real frame is at least half as far, squared, from a mean of others as from its neighbour.
         misfits = _misfits(full[frame], sums[frame] - sums[np.maximum(frame - ladder, 0)])
-        if misfits.min() > 0.25 * misfits[0] and frame < len(sample) - 1:
+        if misfits.min() > 0.35 * misfits[0] and frame < len(sample) - 1:
             continue
         runs = sums[frame] - sums[: frame - 1]
         misfits = _misfits(full[frame], runs)

@@ -136,6 +136,9 @@ def _deviations(
     snr = flux * math.sqrt(matched.fit(position)[0])
     if snr < LASTING_SNR and not source.deviations:
         return None
+    if zone.in_sample:  # deviations that are still in the data would be learnt as noise
+        zone = zone.left_out()
+        noise = zone.noise(dataset.layout.tile_around(progress.start)) or noise
     scale = _error_scale(progress, dataset, zone)
     near = [source, *neighbours]
     positions, spectra = (np.array([of(each) for each in near]) for of in (position_of, spectrum_of))

@@ -37,12 +37,11 @@ def false_alarm(
     probability : float
     note : str
     """
-    heights, separations, fields, theory = _null_peaks(nulls, row)
+    heights, separations, fields, peaks = _null_peaks(nulls, row)
     heights = heights[(heights < SPECKLE_SNR) | (separations <= even_from_px)]
     if len(heights) == 0:
         return 1.0, "The null maps have no peaks to compare with."
-    counted = np.count_nonzero(heights >= _COUNTED_SNR) / fields / _tail(_COUNTED_SNR, math.inf)
-    expected = max(theory, counted) * _tail(max(snr, 1.0), freedom)
+    expected = peaks * _tail(max(snr, 1.0), freedom)
 
     as_high = int(np.count_nonzero(heights >= snr))
     sample = f"{len(heights)} null peaks from {fields:.1f} fields"
@@ -61,7 +60,7 @@ def false_alarm(
 
 @remembered
 def _null_peaks(nulls: NullFits, row: int) -> tuple[Array, Array, float, float]:
-    """Their heights and separations, how many fields they come from, and a smooth field's `_tail` factor."""
+    """Their heights and separations, how many fields they come from, and the factor of `_tail`."""
     maps, searched = np.where(nulls.blank, np.nan, nulls.snr(row)), np.isfinite(nulls.maps[row].observed.b)
     if np.allclose(maps[0], maps[1], atol=0.5, equal_nan=True):  # without rotation the two senses are one
         maps = maps[:1]
@@ -70,7 +69,10 @@ def _null_peaks(nulls: NullFits, row: int) -> tuple[Array, Array, float, float]:
     fields = 2 * np.isfinite(maps).sum() / searched.sum()
     roughness = nulls.scale(row).roughness_at(nulls.layout.separation[searched])
     theory = np.sqrt(roughness.prod(axis=0)).sum() / (2 * math.pi) ** 1.5
-    return heights, separations, fields, theory
+    high = np.array([np.count_nonzero(m.flat[at] >= _COUNTED_SNR) for m, at in peaks])
+    # Speckles are light, so they may peak more often than they dip.
+    counted = max(high.sum(), 2 * high[: len(maps)].sum()) / fields / _tail(_COUNTED_SNR, math.inf)
+    return heights, separations, fields, max(theory, counted)
 
 
 def _tail(snr: float, freedom: float) -> float:

@@ -16,10 +16,10 @@ from ..templates.forward import throughput
 from .layout import Layout
 
 _PROBE_SIGMA = 2.0  # as faint as the noise whose damping it stands for
-_AZIMUTHS = np.array([(0.3, 3.9), (2.1, 5.4)])  # in radians, off the axes and not opposite each other
+_AZIMUTHS = np.array([(0.3, 3.9, 1.5, 5.2), (2.1, 5.4, 0.9, 3.3)])  # in radians, off the axes, none opposite
 _STEADY_FROM_FWHM = 3.0  # from here the response is near one and hardly varies, so one probe serves
 _NULL_AZIMUTHS, _NULL_WAVES = 8, 8  # about a hundred fits, which give the scatter to a tenth
-_LIMITS = (0.5, 1.1)  # a response beyond these is an accident of the probe's place
+_LIMITS = (0.5, 1.3)  # a response beyond these is an accident of the probe's place
 
 
 def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[Array], Array]:
@@ -59,7 +59,7 @@ def _probe(zone: Zone, layout: Layout, position: Array, fraction: float) -> floa
 def null_scatter(zone: Zone, layout: Layout, position: Array, spectrum: Array) -> float:
     """Roughly, by how much formal errors are too small at a position, from fits at a few other azimuths."""
     separation = float(np.clip(np.exp(round(8 * np.log(np.hypot(*position))) / 8), *zone.span_px))
-    key = separation, *spectrum
+    key = zone.in_sample, separation, *spectrum
     if key not in zone.null_scatters:
         zone.null_scatters[key] = _scatter(copy(zone), layout, separation, spectrum)
     own = (

@@ -14,6 +14,8 @@ from .spatial import filter_curves, gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
 _MIRROR_WEIGHT = 12.0
+_CORE_WEIGHT = 12.0  # More is deeper by a few percent, and takes more of a planet.
+_SPECKLE_AREA = 0.35  # in FWHM squared, as injected planets show it
 _EXCESS_SMOOTHING_FWHM = 0.4  # averages over one speckle
 # Added to the covariance's diagonal, in units of its weak eigenvalues, in place of cutting components off.
 # Depth is within 3% of its best from 0.3 to 1.
@@ -45,6 +47,7 @@ class ReferenceCurves:
     ) -> None:
         self.pixels = pixels
         self.few = few
+        self._fwhm_px = fwhm_px
         self._taps = gaussian_taps(_EXCESS_SMOOTHING_FWHM * fwhm_px)
         self._whitener = rough_whitener(in_band)
         self._power = np.empty((len(pixels), 2), in_band.dtype)
@@ -59,21 +62,38 @@ class ReferenceCurves:
     ) -> Array:
         """The prior covariance (mode, mode) of the systematics, with its floor of white noise.
 
-        It is learnt from `masks` (2, pixel) of the references and of the mirrored ones among them, or else
-        from all pixels. A user's `own` estimator takes the place of the sample covariance.
+        It is learnt from the `masks` of `Zone.select`, or else from all pixels.
+        A user's `own` estimator takes the place of the sample covariance.
         """
         if masks is None and own is None:
             covariance = self._of_all.copy()
         else:
-            weights = np.ones(len(self.pixels))
-            if masks is not None:
-                weights = np.array([1, 0 if self.few else _MIRROR_WEIGHT]) @ masks
+            weights = np.ones(len(self.pixels)) if masks is None else self._weights(masks)
             rows = np.flatnonzero(weights)
             _, layers, modes = self._curves.shape
             curves = np.take(self._curves, rows, axis=0).reshape(-1, modes)
             covariance = (own or sample_covariance)(curves, weights[rows].repeat(layers))
         covariance.flat[:: len(covariance) + 1] += self._floor / flexibility
         return covariance
+
+    def lost_to_training(
+        self, masks: Array, whitener: Array, flexibility: float, own: Estimator | None
+    ) -> float:
+        """The factor by which the light curves of a track's core shrink, when they teach the covariance.
+
+        As in regression, a sample's residual is its left-out residual over ``1 + leverage``. The sample is a
+        speckle, and its leverage is its share of the weight times the number of modes above the floor.
+        """
+        modes = len(whitener) - self._floor / flexibility * np.square(whitener, dtype=float).sum()
+        share = _SPECKLE_AREA * self._fwhm_px**2 * (1 + _CORE_WEIGHT) / self._weights(masks).sum()
+        if own is not None:  # it may follow the samples less closely, or not at all
+            coreless = masks * np.array([[True], [True], [False]])
+            plain, theirs = (
+                whitener @ (self.covariance(masks, 1, each) - self.covariance(coreless, 1, each)) @ whitener.T
+                for each in (None, own)
+            )
+            share *= np.clip(np.vdot(theirs, plain) / (np.vdot(plain, plain) + 1e-30), 0, 1)
+        return float(1 + share * modes)
 
     def plus(self, rows: Array, more_in_band: Array, anywhere: Array) -> Self:
         """With a source added to some rows of pixels."""
@@ -82,6 +102,9 @@ class ReferenceCurves:
         other._power = self._power.copy()
         other._store(rows, self._curves[rows] * np.sqrt(self._power[rows, :1, None]) + more_in_band, anywhere)
         return other
+
+    def _weights(self, masks: Array) -> Array:
+        return np.array([1, 0 if self.few else _MIRROR_WEIGHT, _CORE_WEIGHT]) @ masks
 
     def _store(self, rows: Array | slice, in_band: Array, anywhere: Array) -> None:
         """Keep light curves at unit power, so that bright pixels count no more than faint ones."""

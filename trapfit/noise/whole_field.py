@@ -5,7 +5,6 @@ takes the `Noise` that its zone gives to planets that stand still in it.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,7 +44,7 @@ class _Cells:
         """For tiles of whole-pixel offsets (n, 2) from the star; None if none has a noise model."""
         if zone.settings.template is not None:
             raise InputError("A disk is fitted with the plain PSF. Leave out template=, or disk=.")
-        still, center, noises = copy(zone), zone.channel.centers.mean(axis=0), []
+        still, center, noises = zone.left_out(), zone.channel.centers.mean(axis=0), []
         still.track = Track(zone.track.channel, np.zeros((1, 1)), center[None], np.ones((1, 1)))
         mask, (height, width) = np.zeros_like(zone.available), zone.separation.shape
         for tile in tiles if zone.available.any() else ():

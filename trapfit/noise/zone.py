@@ -35,9 +35,11 @@ _FIT_OVERHANG_FWHM = 1.0  # a fit may move this far out of its zone
 _MATCHED_REACH_FWHM = 1.7  # holds nearly all of the filtered PSF's power
 _STAMP_FWHM = 2.6  # out to the second Airy ring, beyond which a PSF is mostly noise
 # The ridge keeps the spatial filter from amplifying the frequencies at which the data hold little, and the
-# PSF is least sure. Far from the star more would be deeper still, but near it less. With few exposures,
-# photon noise is as strong as the speckles that they leave.
-_RIDGE, _FEW_RIDGE = 0.1, 1.0
+# PSF is least sure. A track that teaches its own covariance leaves that filter less to do. With few
+# exposures, photon noise is as strong as the speckles that they leave.
+_RIDGE, _IN_SAMPLE_RIDGE, _FEW_RIDGE = 0.1, 0.5, 1.0
+_CORE_FWHM = 1.0  # of a track: the pixels whose speckles cross the planet
+_IN_SAMPLE_SMOOTHING_FWHM = 0.18  # more would blur one speckle's light curve into the next one's
 _MOST_REFERENCES = 8000  # speckles; more would gain under half a percent
 
 
@@ -54,6 +56,8 @@ class Zone:
         The further exposures that reference frames give to each channel here.
     even : bool
         Whether all positions share one covariance in time, which is learnt from all the zone's pixels.
+    in_sample : bool
+        Whether the fitted pixels are reference pixels too. That takes many exposures, in one band.
     modes : list of (frame, mode) arrays
         For each group of layers, from light curves to a reduced basis. It is blind to the trends. The
         last modes are those of the reference frames, to which the target adds nothing.
@@ -68,6 +72,7 @@ class Zone:
     """
 
     taps: Array = np.ones((1, 1))
+    in_sample = False
 
     def __init__(
         self,
@@ -120,7 +125,7 @@ class Zone:
     def select(self, positions: Array) -> tuple[Pixels, Array] | None:
         """The pixels for a planet at any of the positions (n, 2), or None if too few are there.
 
-        Returns those to fit, and masks (2, pixel) of the references and of those that mirror the track.
+        Returns those to fit, and masks (3, pixel): the references, the track's mirror image, and its core.
         """
         if len(self.pixels) < 4 * FEWEST_REFERENCES:
             return None
@@ -130,8 +135,10 @@ class Zone:
             return self.pixels.pick(self.track.footprint(places, radius_px))
 
         fitted = near(places, self.exclusion_px)
-        references, mirrored = masks = np.zeros((2, len(fitted)), bool)
-        free = ~fitted | self.even
+        references, mirrored, core = masks = np.zeros((3, len(fitted)), bool)
+        free = ~fitted | self.even | self.in_sample
+        if self.in_sample:
+            core |= near(places, _CORE_FWHM * self.channel.fwhm_px)
         if not self.even:
             if self.settings.geometry.mirror:
                 radius = self.exclusion_px if self.settings.is_temporal else self.channel.fwhm_px / 3
@@ -194,7 +201,10 @@ class Zone:
                 whitener = inverse_cholesky(covariance[np.ix_(others, others)]).astype(self.dtype)
                 white = product(curves[layers][..., others], whitener.T)
                 precision = keep_sources_visible(precision, pixels, white)
-            groups.append(replace(group, precision=precision))
+            residual = group.residual
+            if self.in_sample:
+                residual = residual * references.lost_to_training(masks, group.whitener[0], flexibility, own)
+            groups.append(replace(group, residual=residual, precision=precision))
         return Noise(pixels, self.splines_at(positions), self.layers, groups)
 
     def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
@@ -206,6 +216,12 @@ class Zone:
         if self.channel.psf_grid is None or positions is None:
             return self._splines
         return self.splines(self._psfs_at(positions.mean(axis=0)))
+
+    def left_out(self) -> Self:
+        """A copy whose fitted pixels teach nothing, for light that has not been taken out of them."""
+        zone = copy(self)
+        zone.in_sample = False
+        return zone
 
     def with_planet(self, position: Array, contrast: float) -> Self:
         """A copy with a planet added to the data. What the whole zone shares is not learnt again."""
@@ -259,8 +275,14 @@ class Zone:
         self.modes = [np.pad(basis, ((0, 0), (0, others))) * gain for gain in gains]
         shown = [each if gain.min() == 1 else each * gain for each, gain in zip(shown, gains, strict=True)]
 
+        layered = len(reduced) > 1
+        is_excluded = self.settings.geometry.exclusion_px is not None
+        self.in_sample = not (self.even or layered or is_excluded or self._is_few(modes))
         self.taps = self._spatial_filter(shown, around, inside, others)
-        matched = disc(filter_images(filter_images(psf, self.taps), self.taps), _MATCHED_REACH_FWHM * fwhm)
+        like_planet = filter_images(psf, self.taps)
+        if self.in_sample:
+            like_planet = gaussian_taps(_IN_SAMPLE_SMOOTHING_FWHM * fwhm)
+        matched = disc(filter_images(like_planet, self.taps), _MATCHED_REACH_FWHM * fwhm)
         self._matched = matched[::-1, ::-1] / np.linalg.norm(matched)
         lattice = self._reference_pixels()
         in_band = [filter_curves(c.reshape(len(around), -1), around, lattice, self._matched) for c in shown]
@@ -269,7 +291,6 @@ class Zone:
         self.light_curves = self.layers.mixed_in_place(filtered, self.pixels)
         self._injected: tuple[Pixels, Array] | None = None
         self.reference_curves = []
-        layered = len(reduced) > 1
         rows = lattice.pick(self.pixels.index)
         for group, curves, gain in zip(self.layers.groups, in_band, gains, strict=True):
             if gain.min() < 1:
@@ -293,6 +314,7 @@ class Zone:
                 whitener = np.linalg.qr(whitener[:, :-references])[0].T @ whitener
             white.append((curves.reshape(-1, curves.shape[2]) @ whitener.T).reshape(len(curves), -1))
         ridge = _FEW_RIDGE if references and self._is_few(shown[0].shape[2]) else _RIDGE
+        ridge = _IN_SAMPLE_RIDGE if self.in_sample else ridge
         fwhm = self.channel.fwhm_px
         return whitening_filter(np.hstack(white), around.part(rows), inside[rows], fwhm, ridge)
 
