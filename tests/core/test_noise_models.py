@@ -6,9 +6,10 @@ from scipy import linalg, signal, stats
 from skies import dense_density, zone_at
 
 import trapfit
+from trapfit.inference import Likelihood
 from trapfit.noise.deviations import _between_blocks
 from trapfit.noise.spatial import whitening_filter
-from trapfit.noise.table import Grid, SpectralTable
+from trapfit.noise.table import Grid, SpectralTable, Table
 from trapfit.templates.forward import Track, throughput
 from trapfit.templates.pixels import Pixels
 from trapfit.templates.stamps import Stamps
@@ -168,3 +169,30 @@ def test_an_updated_gram_matrix_equals_a_fresh_one(simulation):
     np.testing.assert_allclose(
         walked.groups[0].residual, fresh.noise(POSITION[None]).groups[0].residual, atol=1e-7
     )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_sampled_likelihood_equals_the_dense_table(count):
+    rng = np.random.default_rng(count)
+    grid, planets = Grid(rng.normal(0, 9, (count, 2)), 3.0), rng.normal(size=(100 * count, 40))
+    table = Table(grid, planets @ planets.T, planets @ rng.normal(size=40))
+    rows = np.dstack([grid.centers + rng.uniform(-2.5, 2.5, (50, count, 2)), rng.random((50, count))])
+    warp, narrowing = (np.tile(np.eye(size), (count, 1, 1)) for size in (2, 3))
+    # With so many degrees of freedom, Student's t is a Gaussian.
+    likelihood = Likelihood(rows[0].ravel(), 0.0, 1e13, table, 1.0, warp, 1e3, narrowing)
+    dense = table.ln_ratio(rows[..., :2], rows[..., 2])
+    np.testing.assert_allclose(likelihood.ln_ratio(rows.reshape(50, -1)), dense, rtol=1e-4, atol=2e-3)
+
+
+def test_the_track_teaches_the_covariance_and_the_planet_comes_back_whole():
+    simulation = trapfit.simulate(n_frames=120, size=61, planets=[], seed=8)
+    zone = zone_at(simulation.observation(), POSITION)
+    places = np.hypot(*POSITION) * np.exp(1j * np.arange(6.0)).view(float).reshape(-1, 2)
+
+    def fitted(zone, place):
+        a, b = zone.noise(place[None]).matched_filter(zone.track).fit(place)
+        return b / a / throughput(zone.channel, 1)
+
+    for contrast in (3e-5, 3e-4):
+        gains = [fitted(zone.with_planet(place, contrast), place) - fitted(zone, place) for place in places]
+        assert np.mean(gains) / contrast == pytest.approx(1, abs=0.2)

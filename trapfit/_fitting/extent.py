@@ -27,15 +27,21 @@ def extent(vetting: Vetting, rng: np.random.Generator) -> dict[str, float]:
     """
     fwhm = vetting.hypothesis.near.dataset.fwhm_px
     steps = (np.arange(_SIDE) - _SIDE // 2) * _STEP_FWHM * fwhm
-    gram, scores = vetting.of_points(np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2))
-    waves = 2 * np.pi * np.fft.fftfreq(_SIDE, _STEP_FWHM * fwhm)
-    kx, ky = np.meshgrid(waves, waves)
-    powers = np.array([-1j * kx, -1j * ky, -(kx**2) / 2, -(ky**2) / 2, -kx * ky])
+    offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    gram, scores = vetting.of_points(offsets)
+    # A real image needs only half of its waves.
+    waves = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(_SIDE, _STEP_FWHM * fwhm))
+    kx, ky = np.reshape(np.meshgrid(waves, waves), (2, -1))[:, _SIDE**2 // 2 :]
+    to_image = np.exp(1j * offsets @ [kx, ky]).T * np.where(np.hypot(kx, ky) > 0, 2, 1)[:, None] / _SIDE**2
+    to_image = np.stack([to_image.real, -to_image.imag], axis=1).reshape(-1, _SIDE**2)
+    gram, scores = to_image @ gram @ to_image.T, to_image @ scores
+    columns, rows = (np.searchsorted(waves, each) for each in (kx, ky))
 
     def fits(moments: Array) -> tuple[Array, Array]:
         """S/N and the error of contrast, from the means x, y and the variances xx, yy, xy, (n, 5)."""
-        images = np.fft.fftshift(np.fft.ifft2(np.exp(np.tensordot(moments, powers, 1))).real, (1, 2))
-        weights = images.reshape(len(moments), -1)
+        along_x, along_y = np.exp(-1j * moments.T[:2, :, None] * waves)
+        blur = np.exp(-moments[:, 2:] @ [kx**2 / 2, ky**2 / 2, kx * ky])
+        weights = (along_x.take(columns, 1) * along_y.take(rows, 1) * blur).view(float)
         sigma = np.maximum(np.vecdot(weights @ gram, weights), 1e-300) ** -0.5
         return weights @ scores * sigma, sigma
 

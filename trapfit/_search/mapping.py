@@ -155,7 +155,8 @@ def _wanted(dataset: Dataset, near: Sequence[Position]) -> Array:
 def _is_whole(zone: Zone) -> bool:
     """Whether every track of the zone lies on pixels with data."""
     ring = zone.ring(1 + wander_px(zone.data))
-    return bool(zone.data.covered[ring].all() and not (ring[[0, -1]].any() or ring[:, [0, -1]].any()))
+    reaches_edge = ring[[0, -1]].any() or ring[:, [0, -1]].any()
+    return bool(zone.data.covered[ring].all() and zone.channel.transmission is None and not reaches_edge)
 
 
 def _covered(track: Track, data: Exposures, positions: Array) -> Array:

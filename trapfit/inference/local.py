@@ -1,6 +1,7 @@
 """The calibrated likelihood of a few neighbouring sources, which a fit samples."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +9,7 @@ from scipy import linalg
 
 from .._base import Array, InputError
 from ..noise.table import Table
-from ..templates.forward import chebyshev_transform
-from ..templates.kernels.tabulated import BOUND_SHARE, NODES, warped_ln_ratio
+from ..templates.kernels.tabulated import BOUND_SHARE, NODES, warped_sources
 from .field import FieldLikelihood
 from .student import student_ln_ratio
 
@@ -142,8 +142,11 @@ class Likelihood:
         rows = np.array(parameters, order="C").reshape(-1, len(grid.centers), 3)
         formal = np.empty(len(rows))
         warping = self.best.reshape(-1, 3), self._warp, self._narrowing
-        table = chebyshev_transform(NODES), self._table.gram, self._table.scores
-        warped_ln_ratio(rows, grid.centers, grid.half_px, *warping, *table, formal)
+        information, scores, between = self._table.series
+        models = np.zeros((len(grid.centers), len(rows), NODES**2))
+        warped_sources(rows, grid.centers, grid.half_px, *warping, information, scores, models, formal)
+        for i, j in combinations(range(len(models)), 2):
+            formal -= np.vecdot(models[i] @ between[i, j], models[j])
         gaussian = np.minimum(formal / self._scale**2, self._peak)
         ratio = student_ln_ratio(gaussian, self._peak, self.degrees_of_freedom, len(self.best))
         return self._lowering * ratio

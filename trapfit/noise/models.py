@@ -34,8 +34,8 @@ class NoiseModel:
         Parameters
         ----------
         curves : (pixel, frame) array
-            The reference pixels' light curves, scaled to a like noise. Where reference stars are given,
-            a few combinations of their frames follow the target's.
+            The reference pixels' light curves, scaled to a like noise. The track's own may be among them.
+            Where reference stars are given, a few combinations of their frames follow the target's.
         weights : (pixel,) array
             How much each should count. They add up to one.
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array, in_threads
-from ..templates.forward import chebyshev_nodes, chebyshev_weights, throughput
-from ..templates.kernels.tabulated import NODES
+from ..templates.forward import chebyshev_nodes, chebyshev_transform, chebyshev_weights, throughput
+from ..templates.kernels.tabulated import NODES, ORDERS
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
 
@@ -54,6 +54,23 @@ class Table:
         """``c b - c^2 a / 2``, with the cross terms of several sources."""
         model = self.grid.model(positions, contrasts)
         return model @ self.scores - 0.5 * np.einsum("...i,...i->...", model @ self.gram, model)
+
+    @cached_property
+    def series(self) -> tuple[Array, Array, Array]:
+        """The table as Chebyshev series in position, which are quicker to sum than its nodes.
+
+        They are each source's own ``a`` (source, y order, x order), its ``b`` (source, order), and the ``a``
+        between the sources (source, source, order, order).
+        """
+        count, along = len(self.grid.centers), chebyshev_transform(NODES)
+        transform = np.kron(along, along)
+        gram = transform @ self.gram.reshape(count, NODES**2, count, -1).swapaxes(1, 2) @ transform.T
+        # The product of two polynomials is the mean of those of their orders' sum and difference.
+        first, second = np.indices((NODES, NODES))
+        product = (np.eye(ORDERS)[first + second] + np.eye(ORDERS)[abs(first - second)]) / 2
+        own = gram[range(count), range(count)].reshape(count, *[NODES] * 4)
+        own = np.einsum("sjilk,jlv,iku->svu", own, product, product, optimize=True)
+        return np.ascontiguousarray(own), self.scores.reshape(count, -1) @ transform.T, gram
 
     def information(self, positions: Array) -> Array:
         """Each source's own ``a``, (..., source)."""

@@ -20,6 +20,7 @@ from .weights import frame_levels
 _MOST_MISSING_SHARE = 0.3
 # A sample with this much more variance than its pixel and frame lead one to expect is as good as missing.
 _USELESS_VARIANCE_RATIO = 16.0
+_OPAQUE = 0.002  # of a map's highest transmission
 _HALO_FWHM = (3.0, 15.0)  # where the seeing shows in the star's light
 
 # Takes a source out of light curves (frame, pixel), whose pixels lie between two distances from the star.
@@ -89,9 +90,16 @@ class Exposures:
 
     @cached_property
     def interior(self) -> Array:
-        """The `covered` pixels (y, x) that hold a source's whole core, unlike those at the edge."""
+        """The `covered` pixels (y, x) that hold a source's whole core, unlike those at the edge.
+
+        Where a mask lets next to nothing through, as NIRCam's dark squares do, the frames end too.
+        """
         depth = ndimage.distance_transform_cdt(np.pad(ndimage.binary_fill_holes(self.covered), 1))[1:-1, 1:-1]
-        return self.covered & (depth > self.channel.fwhm_px)
+        interior = self.covered & (depth > self.channel.fwhm_px)
+        if (transmission := self.channel.transmission) is not None:
+            dimmest = ndimage.minimum_filter(transmission, 2 * round(0.8 * self.channel.fwhm_px) + 1)
+            interior &= dimmest > _OPAQUE * transmission.max()
+        return interior
 
     @cached_property
     def halo_flux(self) -> Array:
