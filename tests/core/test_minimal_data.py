@@ -178,10 +178,10 @@ def test_everything_at_once_agrees_with_the_truth(model):
     assert fit.snr > 0.8 * best(aligned.observation(), model)[3]
 
 
-def test_the_sky_behind_an_opaque_square_is_not_searched():
+def test_the_sky_behind_an_opaque_square_is_not_searched(model):
     simulation = trapfit.simulate(n_frames=8, size=71, rolls_deg=[0, 10], n_references=6, planets=[], seed=2)
     mask = np.ones((71, 71))
     mask[20:50, 50:] = 0.001
-    search = trapfit.detect(simulation.observation(throughput=mask), outer_px=28)
+    search = trapfit.detect(simulation.observation(throughput=mask), model=model, outer_px=28)
     assert np.isnan(at(search.snr, 22, 2))
     assert np.isfinite(at(search.snr, -22, 2))

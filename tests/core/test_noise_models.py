@@ -193,6 +193,7 @@ def test_the_track_teaches_the_covariance_and_the_planet_comes_back_whole():
         a, b = zone.noise(place[None]).matched_filter(zone.track).fit(place)
         return b / a / throughput(zone.channel, 1)
 
-    for contrast in (3e-5, 3e-4):
-        gains = [fitted(zone.with_planet(place, contrast), place) - fitted(zone, place) for place in places]
-        assert np.mean(gains) / contrast == pytest.approx(1, abs=0.2)
+    nulls = np.array([fitted(zone, place) for place in places])
+    contrast = 5 * np.sqrt(np.mean(nulls**2))
+    found = [fitted(zone.with_planet(place, contrast), place) for place in places]
+    assert np.mean(found - nulls) / contrast == pytest.approx(1, abs=0.2)

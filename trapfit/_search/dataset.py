@@ -76,6 +76,7 @@ class Dataset:
         self._read: list[tuple[Array, Array]] = []
         self._zones: dict[tuple, tuple[threading.Lock, list[Zone]]] = {}
         self._zones_lock = threading.Lock()
+        self.scouted: dict[int, Zone] = {}  # by number; they serve the search too if nothing was taken out
         self._subtractions: dict[int, tuple[Source, list[Subtraction]]] = {}  # by id: hashing is slow
 
     @property

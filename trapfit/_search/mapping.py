@@ -100,7 +100,9 @@ def _maps(dataset: Dataset, advance: Callable[[int], object], jobs: list[MapJob]
         data, family = [data[k] for k in few], replace(family, shapes=family.shapes[:, few])
 
     def work(job: MapJob) -> Array:
-        zone = dataset.zone(data, layout.span(job.zone), inside)
+        zone = dataset.scouted.pop(job.zone, None) or dataset.zone(data, layout.span(job.zone), inside)
+        if job.rough and len(dataset.channels) == 1 and not job.sources:
+            dataset.scouted[job.zone] = zone
         members, track = np.flatnonzero(layout.zones == job.zone), zone.track
         places, separations = positions[members], layout.separation.ravel()[members]
         out = np.full((len(job.fractions), dataset.family.row_count, 2, 5, len(members)), np.nan)

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from .._base import Array
 from .._results.search import Source
@@ -77,6 +76,8 @@ def _elongation(matched: MatchedFilter, position: Array, scale: float) -> float:
 
 def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFits) -> Array | None:
     """A source's log likelihood and log flux (2, zoom), with its position free. None if it is not round."""
+    from scipy.interpolate import CubicSpline  # It is slow to load.
+
     position, spectrum = position_of(source), spectrum_of(source)
     zone = dataset.shared_zone(dataset.residual(sources), dataset.span_around(position))
     noise = zone.noise(dataset.layout.tile_around(position))

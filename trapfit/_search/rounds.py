@@ -81,6 +81,8 @@ def _scouted(dataset: Dataset, fraction: float) -> SourceFitter:
         share = len(scouted_channels(dataset)) / len(dataset.channels)
         least = max(dataset.settings.threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
         positions, spectra, _ = _new_peaks(fitter, rough, least)
+        if len(positions):
+            dataset.scouted.clear()
         fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
         if zoom is None and dataset.settings.template is None:
             zoom, variance = fitted_zoom(dataset, fitter.sources, nulls_of(dataset, rough, fitter.sources))

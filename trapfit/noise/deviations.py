@@ -221,7 +221,8 @@ def _suspected_neighbours(matched: MatchedFilter, positions: Array, flux: float,
     turns = np.exp(1j * (np.arctan2(*positions[0, ::-1]) + np.arange(24) * np.pi / 12))
     offsets = np.outer([0.7, 1.0, 1.3, 1.6, 1.9, 2.3, 2.7], turns)
     places = positions[0] + fwhm * offsets.view(float).reshape(-1, 2)
-    places = places[(np.linalg.norm(places - positions[:, None], axis=-1) > 0.65 * fwhm).all(axis=0)]
+    taken = np.vstack([positions, (0, 0)])  # on the star, a source would not move
+    places = places[(np.linalg.norm(places - taken[:, None], axis=-1) > 0.65 * fwhm).all(axis=0)]
     if not len(places):
         return places
     # `a` follows the separation above all, so a few values along a radius show which places to try.

@@ -114,7 +114,7 @@ class MatchedFilter:
             track.in_channel(layers.channels[k]).render(self.template.splines[k], pixels, part, stamps)
             for weigh, share in zip(self.weighs, shares, strict=True):
                 a[start : start + size] += np.einsum("ijp,ijp->ip", stamps, weigh(stamps)) @ share
-        return a
+        return np.maximum(a, 1e-30)
 
     def joint_information(self, positions: Array) -> Array:
         """``a`` (n * channel, n * channel) for the contrasts of planets at all the positions (n, 2) at once.

@@ -15,6 +15,7 @@ from .spatial import filter_curves, gaussian_taps
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
 _MIRROR_WEIGHT = 12.0
 _CORE_WEIGHT = 12.0  # More is deeper by a few percent, and takes more of a planet.
+_MOST_LEVERAGE = 0.9  # beyond it, what is lost grows faster than the leverage
 _SPECKLE_AREA = 0.35  # in FWHM squared, as injected planets show it
 _EXCESS_SMOOTHING_FWHM = 0.4  # averages over one speckle
 # Added to the covariance's diagonal, in units of its weak eigenvalues, in place of cutting components off.
@@ -47,7 +48,7 @@ class ReferenceCurves:
     ) -> None:
         self.pixels = pixels
         self.few = few
-        self._fwhm_px = fwhm_px
+        self._speckle_px = _SPECKLE_AREA * fwhm_px**2
         self._taps = gaussian_taps(_EXCESS_SMOOTHING_FWHM * fwhm_px)
         self._whitener = rough_whitener(in_band)
         self._power = np.empty((len(pixels), 2), in_band.dtype)
@@ -55,7 +56,9 @@ class ReferenceCurves:
         self._store(slice(None), in_band, anywhere)
         flat = self._curves.reshape(-1, in_band.shape[2])
         self._of_all = np.divide(flat.T @ flat, len(flat), dtype=float)
-        self._floor = _floor(self._of_all) * (0.1 if few else _LAYERED_FLOOR / _FLOOR if layered else 1)
+        values = np.linalg.eigvalsh(self._of_all)
+        self._floor = _floor(values) * (0.1 if few else _LAYERED_FLOOR / _FLOOR if layered else 1)
+        self._modes = float(np.sum(values / (values + self._floor)))
 
     def covariance(
         self, masks: Array | None, flexibility: float = 1.0, own: Estimator | None = None
@@ -85,9 +88,9 @@ class ReferenceCurves:
         speckle, and its leverage is its share of the weight times the number of modes above the floor.
         """
         modes = len(whitener) - self._floor / flexibility * np.square(whitener, dtype=float).sum()
-        share = _SPECKLE_AREA * self._fwhm_px**2 * (1 + _CORE_WEIGHT) / self._weights(masks).sum()
+        share = self._speckle_px * (1 + self._core_weight(masks)) / self._weights(masks).sum()
         if own is not None:  # it may follow the samples less closely, or not at all
-            coreless = masks * np.array([[True], [True], [False]])
+            coreless = masks & ~masks[2]
             plain, theirs = (
                 whitener @ (self.covariance(masks, 1, each) - self.covariance(coreless, 1, each)) @ whitener.T
                 for each in (None, own)
@@ -104,7 +107,14 @@ class ReferenceCurves:
         return other
 
     def _weights(self, masks: Array) -> Array:
-        return np.array([1, 0 if self.few else _MIRROR_WEIGHT, _CORE_WEIGHT]) @ masks
+        return np.array([1, 0 if self.few else _MIRROR_WEIGHT, self._core_weight(masks)]) @ masks
+
+    def _core_weight(self, masks: Array) -> float:
+        """Less than usual where many modes are learnt from few speckles: near the star, in long sequences."""
+        references, mirrored, core = np.count_nonzero(masks, axis=1)
+        weights = np.arange(_CORE_WEIGHT + 1)
+        shares = self._speckle_px * (1 + weights) / (references + _MIRROR_WEIGHT * mirrored + weights * core)
+        return float(weights[shares * self._modes <= _MOST_LEVERAGE].max(initial=0))
 
     def _store(self, rows: Array | slice, in_band: Array, anywhere: Array) -> None:
         """Keep light curves at unit power, so that bright pixels count no more than faint ones."""
@@ -128,10 +138,10 @@ def rough_whitener(curves: Array) -> Array:
     curves = curves[:: len(curves) // (12 * modes) + 1]
     equal = curves / np.maximum(np.linalg.norm(curves, axis=1, keepdims=True), 1e-12)
     covariance = (equal.T @ equal).astype(float) * modes / len(equal)
-    return inverse_cholesky(covariance + _floor(covariance) * np.eye(modes)).astype(curves.dtype)
+    floor = _floor(np.linalg.eigvalsh(covariance))
+    return inverse_cholesky(covariance + floor * np.eye(modes)).astype(curves.dtype)
 
 
-def _floor(covariance: Array) -> float:
-    """A share of the weak eigenvalues' level, which is kept above single-precision rounding."""
-    values = np.linalg.eigvalsh(covariance)
+def _floor(values: Array) -> float:
+    """A share of the level of the weak ones among rising eigenvalues, kept above rounding."""
     return _FLOOR * max(values[: max(1, 3 * len(values) // 4)].mean(), 1e-5 * values[-1], 1e-24)
