@@ -17,7 +17,7 @@ from ..noise.linear_algebra import inverse_of
 from ..noise.marginal import MatchedFilter, Noise
 from ..noise.zone import Zone
 from ..templates.forward import throughput
-from .dataset import Dataset, position_of, spectrum_of
+from .dataset import Dataset, light_of, position_of, spectrum_of
 from .pairs import is_one_source
 from .zone_fits import information
 
@@ -139,7 +139,9 @@ def _deviations(
     if zone.in_sample:  # deviations that are still in the data would be learnt as noise
         zone = zone.left_out()
         noise = zone.noise(dataset.layout.tile_around(progress.start)) or noise
-    scale = _error_scale(progress, dataset, zone)
+    # What its neighbours' wings may leave here is noise too, and no deviation of its own.
+    from_wings = snr * dataset.wings.error(position, list(map(light_of, neighbours))) / abs(contrast)
+    scale = math.hypot(_error_scale(progress, dataset, zone), from_wings)
     near = [source, *neighbours]
     positions, spectra = (np.array([of(each) for each in near]) for of in (position_of, spectrum_of))
     earlier, sizes = np.array(source.deviations), progress.sizes
