@@ -39,11 +39,12 @@ def own_annulus(layout, middles, grid, freedom):
 
 FOR_DEPTH = {
     "spatial filter": {"noise.zone.whitening_filter": lambda *_: np.ones((1, 1))},
-    "restraint of that filter": {"noise.zone._RIDGE": 2e-3},
+    "restraint of that filter": {"noise.zone._IN_SAMPLE_RIDGE": 2e-3},
     "a level for each pixel": {"noise.zone.pixel_precision": one_level},
     "few frames share levels": {"noise.zone.pixel_precision": own_level},
     "excess in the PSF's band": {"noise.reference_curves.ReferenceCurves._measure_excess": no_excess},
-    "matched reference pixels": {"noise.zone._MATCHED_REACH_FWHM": 0.1},
+    "smoothed reference pixels": {"noise.zone._MATCHED_REACH_FWHM": 0.1},
+    "weight of the track": {"noise.reference_curves._CORE_WEIGHT": 0.0},
     "weight of the mirror": {"noise.reference_curves._MIRROR_WEIGHT": 0.0},
     "floor of the covariance": {"noise.reference_curves._FLOOR": 0.02},
     "floor of given variances": {"noise.zone.with_speckle_floor": lambda variance, *_: variance},
@@ -55,7 +56,7 @@ FOR_CALIBRATION = {
 }
 FOR_TAILS = {
     "nothing": {},
-    "local degrees of freedom": {"calibration.scale._LOCAL_FREEDOM": np.inf},
+    "local degrees of freedom": {"calibration.scale.LOCAL_FREEDOM": np.inf},
     "Gaussian process": {"calibration.scale._smoothing": own_annulus},
 }
 OBSERVATIONS = {

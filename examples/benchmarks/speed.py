@@ -185,7 +185,7 @@ def hot_kernels():
     planet = matched.template
     xs, ys = planet.track.locate(positions)
     windows = np.sum((np.ptp(np.floor(xs), axis=-1) + 6) * (np.ptp(np.floor(ys), axis=-1) + 6))
-    pixels, taps, out = zone.pixels, zone._matched.astype(np.float32), np.zeros_like(zone.filtered[0])
+    pixels, taps, out = zone.pixels, zone._matched.astype(np.float32), np.zeros_like(zone.light_curves[0])
     with threadpool_limits(1):
         peak = rate(lambda: square @ square.copy(), 2 * 1024**3)
         rates = {
@@ -194,7 +194,7 @@ def hot_kernels():
                 2 * windows * np.count_nonzero(planet.splines),
             ),
             "convolve": rate(
-                lambda: kernels.convolve(zone.filtered[0], pixels.index, pixels.ys, pixels.xs, taps, out),
+                lambda: kernels.convolve(zone.light_curves[0], pixels.index, pixels.ys, pixels.xs, taps, out),
                 2 * out.size * np.count_nonzero(taps),
             ),
         }
