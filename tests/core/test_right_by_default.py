@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from astropy.io.fits import getdata
 from scipy import ndimage
 
 import trapfit
@@ -94,6 +95,21 @@ def test_both_of_a_pair_are_measured(gap_fwhm, ratio):
     assert_holds(bright, *other, (30 * ratio + 5) * sigma())
     assert_holds(faint, *PLACE, 30 * sigma())
     assert all(fit.verdict != "detected" for fit in others)
+
+
+def test_a_bright_neighbours_wings_are_not_taken_for_a_sources_shape(data_folder):
+    cube, angles, psf = (
+        getdata(data_folder / "betapic_naco" / f"{n}.fits") for n in ("cube", "angles", "psf")
+    )
+    cube, angles = cube.astype(float), angles.ravel()
+    spectrum = np.fft.fft2(np.pad(psf, 61))
+    # The first is beta Pic b, which is taken out. The file's sharp edge falls on the faint source.
+    for place, flux, sign in ((11.74 + 11.76j, -550, 1), (-16 + 11.5j, 40_000, -1), (2 + 17.7j, 700, -1)):
+        for frame, at in zip(cube, place * np.exp(-1j * sign * np.radians(angles)), strict=True):
+            moved = np.fft.ifft2(ndimage.fourier_shift(spectrum, (at.imag, at.real))).real
+            frame += flux * moved[29:130, 29:130]
+    faint = fits_of(trapfit.Observation(cube, angles=-angles, psf=psf, center=(51, 51)), outer_px=28)[1]
+    assert faint.contrast == pytest.approx(700, rel=0.15)
 
 
 def test_what_a_cut_off_psf_leaves_is_no_source():

@@ -13,6 +13,7 @@ from .. import text
 from ..sky import median_and_error
 from . import canvas
 
+_LOPSIDED = 1.5  # one side of an interval over the other
 _PANEL = 1.78  # inches, with the gap to the next
 _LINES: Any = (canvas.BLUE, "-"), (canvas.VERMILION, "--")
 _STYLE: dict[str, Any] = {"bins": 24, "smooth": 0.5, "levels": (0.68, 0.95), "max_n_ticks": 4, "quiet": True}
@@ -38,9 +39,7 @@ def corner_figure(points: Mapping[str, Array], labels: Sequence[str], note: str,
         corner.corner(points[sampler].T, range=ranges, color=colour, labels=labels, fig=figure, **style)
         lines.append(Line2D([], [], color=colour, linestyle=line, label=sampler))
     for axes, samples in zip(figure.axes[:: len(labels) + 1], points[quoted], strict=True):
-        value, error, power = text.rounded(*median_and_error(samples))
-        factor = f" ({canvas.power_of_ten(power)})" if power else ""
-        axes.set_title(f"{value} ± {error}{factor}", size=10, y=1.0, pad=4)
+        axes.set_title(_title(samples), size=10, y=1.0, pad=4)
     for axes in figure.axes:
         axes.tick_params(labelsize=9)
     figure.subplots_adjust(1 / width, 0.95 / height, 1 - 0.2 / width, 1 - 0.65 / height)
@@ -49,3 +48,14 @@ def corner_figure(points: Mapping[str, Array], labels: Sequence[str], note: str,
         title = f"68 and 95% regions,\n{note}"
         figure.legend(handles=lines, title=title, bbox_to_anchor=(0.96, 0.89), frameon=False)
     return figure
+
+
+def _title(samples: Array) -> str:
+    """The median with its error; or with both, where they clearly differ."""
+    value, error, power = text.rounded(*median_and_error(samples))
+    factor = f" ({canvas.power_of_ten(power)})" if power else ""
+    below, above = np.diff(np.percentile(samples, [16, 50, 84])) / 10.0**power
+    if max(below, above) <= _LOPSIDED * min(below, above):
+        return f"{value} ± {error}{factor}"
+    decimals = len(error.partition(".")[2])
+    return f"{value} +{above:.{decimals}f} -{below:.{decimals}f}{factor}"
