@@ -54,9 +54,10 @@ def reference_entries():
     for title, (directive, members) in sections.items():
         yield f"{title}\n{'-' * len(title)}"
         yield from (f".. {directive}:: {member.__name__}" for member in members)
+    above = ", ".join(member.__name__ for member in filter(inspect.isclass, public))
     for package in filter(inspect.ismodule, public):
         yield f"{package.__name__}\n{'-' * len(package.__name__)}"
-        yield f".. automodule:: {package.__name__}\n   :imported-members:"
+        yield f".. automodule:: {package.__name__}\n   :imported-members:\n   :exclude-members: {above}"
 
 
 def example_entries():

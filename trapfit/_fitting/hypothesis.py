@@ -15,6 +15,10 @@ from ..inference.priors import Distribution, Prior, half_cauchy, over_field
 from ..noise.table import Table
 from .neighbourhood import Neighbourhood
 
+# A null fit's strongest speckles damp themselves as they teach its noise model. Those under a source do so
+# less, since the source's fit has taken part of them out. Injected planets show by how much.
+_VARIANCE_A_LEVERAGE = 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
@@ -63,7 +67,7 @@ class Hypothesis:
 
     def for_measuring(self) -> "Hypothesis":
         """With all that makes a source's measurements less sure: its deviations, and a free spectrum."""
-        other = replace(self, widened=True) if self.near.variances.any() else self
+        other = replace(self, widened=True) if self.near.variances.any() or self.near.noise.leverage else self
         if self.near.table.spectra.shape[1] == 1:
             return other
         table, centers = self.near.table.with_free_spectra(self.table), self.near.grid.centers
@@ -82,7 +86,8 @@ class Hypothesis:
         freedom = min(float(self.near.nulls.scale(row).freedom_at(separation)) for row, separation in places)
         ln_no_planet = self.near.noise.ln_density()
         likelihood = calibrated(self.table, self.factor, self.roughness, freedom, ln_no_planet)
-        return likelihood._widened(self.near.variances) if self.widened else likelihood
+        excess = _VARIANCE_A_LEVERAGE * self.near.noise.leverage
+        return likelihood._widened(self.near.variances, excess) if self.widened else likelihood
 
     @cached_property
     def priors(self) -> list[tuple[Distribution, Distribution]]:

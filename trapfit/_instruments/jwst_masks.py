@@ -25,9 +25,9 @@ def transmission(target: list[Exposure], scale_mas: Any, remarks: Remarks) -> Pa
             return path
         remarks.warn(f"{path.name} has no image of the frames' size, and was not used.")
     mask = target[0].text("CORONMSK").upper()
-    if mask[-4:] in ROUND_MASKS:
+    if mask[-4:] in ROUND_MASKS and (scale := pixel_scale(scale_mas)):
         remarks.note(f"The transmission is that of the design of {mask}.")
-        return _round_mask(ROUND_MASKS[mask[-4:]] * pixel_scale(scale_mas) / 1000)
+        return _round_mask(ROUND_MASKS[mask[-4:]] * scale / 1000)
     remarks.note(f"There is no *{MASK_ENDING}.fits, so sources near the mask will seem too faint.")
     return None
 

@@ -75,14 +75,17 @@ class Likelihood:
         widening = self._scale * linalg.block_diag(*np.linalg.inv(self._narrowing))
         return widening @ formal @ widening.T
 
-    def _widened(self, variances: Array) -> "Likelihood":
-        """With variances (source, 3) added to the radial and tangential position and the log contrast."""
+    def _widened(self, variances: Array, excess: float = 0.0) -> "Likelihood":
+        """With variances (source, 3) added to the radial and tangential position and the log contrast.
+
+        Their own variances grow by the share `excess` too.
+        """
         best, count = self.best.reshape(-1, 3), len(variances)
         axes = np.zeros((count, 3, 3))
         axes[:, :2, :2], axes[:, 2, 2] = polar_axes(best[:, :2]), 1
         own = self.covariance.reshape(count, 3, count, 3)[range(count), :, range(count)]
         variances = variances * np.column_stack([np.ones((count, 2)), best[:, 2] ** 2])
-        factors = np.sqrt(1 + variances / np.einsum("sai,sij,saj->sa", axes, own, axes))
+        factors = np.sqrt(1 + excess + variances / np.einsum("sai,sij,saj->sa", axes, own, axes))
         narrowing = np.einsum("sai,sa,saj->sij", axes, 1 / factors, axes, order="C")
         # A wider peak is lower, so that the evidence stays what it was.
         height = max(float(self._within_bounds(self.best[None])[0]), 1.0)

@@ -49,7 +49,7 @@ _LARGEST = 0.2
 # The PSF is centred on its core, as the star was, which leaves this share of the shift that a shape brings.
 _CENTRING_SHARE = 0.2
 # How much of a source's flux follows the seeing under adaptive optics, and the prior odds that any does.
-_SEEING_CHANGE, _SEEING_ODDS = 0.08, 3.0
+_SEEING_CHANGE, _SEEING_ODDS = 0.11, 3.0
 _ABSENT = 1e-30  # the prior variance of a coefficient that is not there
 # The cost of a fit grows as the cube of the number of blocks of frames, and with that of channels too.
 _MOST_BLOCKS, _BLOCKS_TIMES_CHANNELS = 64, 400

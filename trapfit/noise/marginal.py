@@ -139,12 +139,16 @@ class MatchedFilter:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """``W`` for the fitted pixels, with their data. `splines` are the channels' PSFs as these see them."""
+    """``W`` for the fitted pixels, with their data. `splines` are the channels' PSFs as these see them.
+
+    If the data taught ``W``, they have been multiplied by one plus their `leverage`.
+    """
 
     pixels: Pixels
     splines: Array
     layers: Layers
     groups: Sequence["GroupNoise"]
+    leverage: float = 0.0
 
     def matched_filter(self, track: Track) -> MatchedFilter:
         """The view of this noise model from a track."""

@@ -79,10 +79,8 @@ class ReferenceCurves:
         covariance.flat[:: len(covariance) + 1] += self._floor / flexibility
         return covariance
 
-    def lost_to_training(
-        self, masks: Array, whitener: Array, flexibility: float, own: Estimator | None
-    ) -> float:
-        """The factor by which the light curves of a track's core shrink, when they teach the covariance.
+    def leverage(self, masks: Array, whitener: Array, flexibility: float, own: Estimator | None) -> float:
+        """Of a track's core, whose light curves teach the covariance that they are judged by.
 
         As in regression, a sample's residual is its left-out residual over ``1 + leverage``. The sample is a
         speckle, and its leverage is its share of the weight times the number of modes above the floor.
@@ -96,7 +94,7 @@ class ReferenceCurves:
                 for each in (None, own)
             )
             share *= np.clip(np.vdot(theirs, plain) / (np.vdot(plain, plain) + 1e-30), 0, 1)
-        return float(1 + share * modes)
+        return float(share * modes)
 
     def plus(self, rows: Array, more_in_band: Array, anywhere: Array) -> Self:
         """With a source added to some rows of pixels."""

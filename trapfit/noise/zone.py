@@ -189,7 +189,7 @@ class Zone:
         rows = pixels.pick(self.pixels.index)
         curves = self.light_curves if positions is None else self._fitted_curves(pixels)
         own = None if self.own_model is None else self._own_covariance
-        groups = []
+        groups, leverage = [], 0.0
         for k, (layers, references) in enumerate(zip(self.layers.groups, self.reference_curves, strict=True)):
             covariance = references.covariance(None if self.even else masks, flexibility, own)
             group = with_gaussian_prior(curves[layers], self.modes[k], covariance)
@@ -201,11 +201,10 @@ class Zone:
                 whitener = inverse_cholesky(covariance[np.ix_(others, others)]).astype(self.dtype)
                 white = product(curves[layers][..., others], whitener.T)
                 precision = keep_sources_visible(precision, pixels, white)
-            residual = group.residual
-            if self.in_sample:
-                residual = residual * references.lost_to_training(masks, group.whitener[0], flexibility, own)
-            groups.append(replace(group, residual=residual, precision=precision))
-        return Noise(pixels, self.splines_at(positions), self.layers, groups)
+            if self.in_sample and masks is not None:
+                leverage = references.leverage(masks, group.whitener[0], flexibility, own)
+            groups.append(replace(group, residual=group.residual * (1 + leverage), precision=precision))
+        return Noise(pixels, self.splines_at(positions), self.layers, groups, leverage)
 
     def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
         """A noise model for each fraction of components, where the model has such a setting."""
