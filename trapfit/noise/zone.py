@@ -203,7 +203,8 @@ class Zone:
                 precision = keep_sources_visible(precision, pixels, white)
             if self.in_sample and masks is not None:
                 leverage = references.leverage(masks, group.whitener[0], flexibility, own)
-            groups.append(replace(group, residual=group.residual * (1 + leverage), precision=precision))
+                group = replace(group, residual=group.residual * (1 + leverage))
+            groups.append(replace(group, precision=precision))
         return Noise(pixels, self.splines_at(positions), self.layers, groups, leverage)
 
     def noises(self, positions: Array, fractions: Sequence[float]) -> Iterator[Noise]:
