@@ -160,6 +160,17 @@ def test_the_wrong_sign_of_the_angles_is_said_first():
     assert search.summary().splitlines()[1].startswith("The sign of the angles looks wrong")
 
 
+@pytest.mark.filterwarnings("ignore:The angles all lie")
+def test_a_source_tells_radians_from_small_angles():
+    sim = with_planets((*PLACE, 40))
+    in_radians = trapfit.Observation(sim.cube, angles=np.radians(sim.angles_deg), psf=sim.psf)
+    with pytest.raises(trapfit.InputError, match="Give --angle-unit rad"):
+        trapfit.detect(in_radians, **RING)
+    brief = trapfit.simulate(n_frames=24, size=71, rotation_deg=6, seed=3, planets=[(*PLACE, 1e-2)])
+    search = trapfit.detect(trapfit.Observation(brief.cube, angles=brief.angles_deg, psf=brief.psf), **RING)
+    assert search.candidates[0].contrast == pytest.approx(1e-2, rel=0.1)
+
+
 def turned(sim):
     return sim.observation(angle_offset_deg=37.0), complex(*PLACE) * np.exp(1j * np.radians(37))
 

@@ -293,3 +293,15 @@ def test_no_planet_of_another_shape_has_a_negative_square():
     assert values[0] > -1e-7 * values[-1]
     places = grid.nodes[:, None]
     np.testing.assert_allclose(found.information(places), exact.information(places), rtol=0.5)
+
+
+def test_a_rival_shape_has_its_own_information_out_to_the_edge_of_the_table():
+    position = np.array([9.0, -7.0])
+    observation = simulated(wavelengths_um=np.linspace(1, 1.5, 8), rotation_deg=25.0).observation()
+    zone = zone_at(observation, position)
+    matched, grid = zone.noise(position[None]).matched_filter(zone.track), Grid(position[None], 3.0)
+    own, other = np.ones((1, 8)), 8 * np.eye(8)[:1]
+    found = SpectralTable(grid, matched, own, 1).table(np.zeros(1), other)
+    exact = SpectralTable(grid, matched, other, 1).table(np.zeros(1))
+    places = grid.nodes[:, None]
+    np.testing.assert_allclose(found.information(places), exact.information(places), rtol=0.3)

@@ -1,4 +1,4 @@
-"""A PSF that lacks its peak is named as such, and a whole one is not."""
+"""A PSF that lacks its peak is named as such and restored, or refused. A whole one is not."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from trapfit import InputError, Observation
+from trapfit import InputError, Observation, TrapfitWarning, characterize, simulate
 from trapfit._observation.saturation import saturation
 
 STARS = {
@@ -69,6 +69,24 @@ def test_the_saturated_image_of_a_stack_is_named(small, airy, warned):
     star = airy(21, 4)
     (said,) = warned("saturated", **small | {"psf": [star, np.minimum(star, 0.4), star]})[1]
     assert "in image 1:" in said
+
+
+@pytest.mark.parametrize("level", [0.5, 0.2])
+def test_a_saturated_psf_gives_the_true_contrast(level):
+    sim = simulate(n_frames=24, size=61, seed=5, planets=[(14, -6, 2e-3)])
+    psf = np.minimum(sim.psf, level * sim.psf.max())
+    with pytest.warns(TrapfitWarning, match="restored from its flanks"):
+        observation = Observation(sim.cube, angles=sim.angles_deg, psf=psf, center=sim.center)
+    fit = characterize(observation, (14, -6), sampler="emcee", seed=1)
+    assert fit.contrast == pytest.approx(2e-3, rel=0.08)
+    assert 0.04 < fit.contrast_err / fit.contrast < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:The PSF looks saturated")
+def test_a_star_whose_first_ring_is_saturated_is_refused(beta_pic_arrays):
+    psf = beta_pic_arrays["psf"]
+    with pytest.raises(InputError, match=r"looks saturated.*The speckles show a FWHM"):
+        Observation(**beta_pic_arrays | {"psf": np.minimum(psf, 0.05 * psf.max())})
 
 
 @pytest.mark.parametrize("core", [0, np.nan])

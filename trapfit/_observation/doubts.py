@@ -11,8 +11,8 @@ from .psf import Psfs
 from .timeline import Timeline
 
 
-def angle_doubts(given: Array, has_unit: bool, line: Timeline, frames: Array) -> Iterator[str]:
-    if not has_unit and line.rotates and np.abs(given).max() <= 2 * math.pi + 1e-3:
+def angle_doubts(given: Array, may_be_radians: bool, line: Timeline, frames: Array) -> Iterator[str]:
+    if may_be_radians:
         yield (
             f"The angles all lie between {given.min():.2f} and {given.max():.2f}, as radians would. They "
             "were read as degrees. Give --angle-unit rad, or --angle-unit deg if that is right."

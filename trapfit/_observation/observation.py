@@ -18,15 +18,14 @@ from .._formats import values
 from .._formats.remarks import Remarks
 from .._instruments.reading import read_options
 from . import doubts
-from .centering import center_fault
 from .channel import Channel
 from .geometry import pixel_matrix_of
-from .grain import width_by_speckles
 from .library import cut_references, open_library
 from .psf import Psfs
 from .redundancy import drop_redundant
 from .samples import Pixels, cube_layer
 from .selection import drop_lost, require_frames, select
+from .starlight import correct_center, correct_width
 from .timeline import Timeline, bin_images, bin_means, bin_starts, bin_sweeps, oriented, star_centers
 from .transmission import curve_or_map
 
@@ -257,16 +256,9 @@ class Observation:
 
         # Let the starlight correct the centre and a stand-in's width.
         fwhm = float(psfs.widths[self.n_channels // 2])
-        is_square = np.abs(np.linalg.svd(self._matrix, compute_uv=False) - 1).max() < 0.1
-        corrections = self._centre(fwhm, center is not None or centers is not None, remarks)
-        if is_square and (width := width_by_speckles(pixels, self._library, fwhm)):
-            words = f"The speckles show a FWHM of about {width:.1f} px, and the PSF has {fwhm:.1f} px."
-            if psfs.stand_in is None:
-                remarks.warn(f"{words} Check that --psf is of this filter, and --psf-oversampling.")
-            else:
-                psfs.draw(pixels, microns, np.multiply(fwhm_px, width / fwhm), Remarks())
-                corrections.append(f"{words} The stand-in was given theirs.")
-                remarks.warn(corrections[-1])
+        is_given = center is not None or centers is not None
+        self.center_err_px, corrections = correct_center(pixels, self._library, line, fwhm, is_given, remarks)
+        corrections += correct_width(psfs, pixels, self._library, microns, fwhm_px, remarks)
         self._corrections = tuple(corrections)  # which results repeat
         for stack, errors, scale in zip(psfs.stacks, psfs.errors, scales, strict=True):
             stack *= scale
@@ -274,7 +266,8 @@ class Observation:
 
         # Say what looks wrong.
         has_unit = angle_unit is not None or values.has_unit(angles)
-        found = [*doubts.angle_doubts(self._given_deg, has_unit, line, pixels.frames)]
+        self._may_be_radians = not has_unit and line.rotates and np.abs(self._given_deg).max() < 6.285
+        found = [*doubts.angle_doubts(self._given_deg, self._may_be_radians, line, pixels.frames)]
         if references is None and not found:
             found += doubts.motion_doubts(np.ptp(self.angles_deg), self._microns, self.fwhm_px, self._edge_px)
         found += doubts.psf_doubts(psfs, self._microns, throughput is not None)
@@ -283,25 +276,6 @@ class Observation:
         self._sealed = True
         for doubt in found:
             remarks.warn(doubt)
-
-    def _centre(self, fwhm: float, is_given: bool, remarks: Remarks) -> list[str]:
-        """Move the centres to where the frames show the star. Returns what a result should say of that."""
-        stated = self.center
-        fault, self.center_err_px = center_fault(self._pixels, self._timeline.angles_deg, fwhm, is_given)
-        if not fault.any():
-            if not is_given:
-                shown = "agree with" if self.center_err_px else "do not show the star. It is taken to be at"
-                remarks.note(f"No centre was given. The frames {shown} ({stated[0]:g}, {stated[1]:g}).")
-            return []
-        self._pixels.centers += fault
-        if self._library is not None:  # References that were given the same centre share its fault.
-            same = np.linalg.norm(self._library.centers - stated, axis=-1, keepdims=True) < fwhm / 2
-            self._library.centers = self._library.centers + same * fault
-        words = "The star is at ({:.2f}, {:.2f}) +- {:.2f} px".format(*self.center, self.center_err_px)
-        words += ", by the symmetry of its light. That centre was used"
-        words += ", not the given ({:g}, {:g}).".format(*stated) if is_given else "."
-        (remarks.warn if is_given else remarks.note)(words)
-        return [words]
 
     @classmethod
     def from_files(
@@ -494,6 +468,12 @@ class Observation:
     def _with_frames(self, function: Change) -> "Observation":
         """A copy whose channels pass through `function`, with a fingerprint that never recurs."""
         return self._replace(_changes=(*self._changes, (function, uuid.uuid4().hex)))
+
+    def _in_radians(self) -> "Observation":
+        """A copy whose angles are read as radians, up to a turn of the sky."""
+        line = copy.copy(self._timeline)
+        line.angles_deg = np.unwrap(np.degrees(line.angles_deg), period=360)
+        return self._replace(_timeline=line)
 
     def _replace(self, **attributes: Any) -> "Observation":
         other = copy.copy(self)

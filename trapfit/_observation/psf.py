@@ -32,6 +32,7 @@ class Psfs:
     stacks: list[Array]
     errors: list[Array]
     widths: Array
+    saturation: str | None = None  # in words
     matrix: Array = np.eye(2)  # the cube's pixel matrix: widths are in square pixels
 
     def __init__(
@@ -71,17 +72,15 @@ class Psfs:
         """For the cube's channels and frames in use, which are binned from `starts`."""
         rows = [tuple(self._planes(channel, cube.frames)) for channel in cube.channels]
         average = self.axis != "frame" and self.positions is None
-        saturated = self._saturated(np.unique(rows))
+        self.saturation = self._saturation(np.unique(rows))
+        how = average, self.is_guessed, bool(self.saturation), self.matrix, remarks
         try:
             with single_threaded_blas():  # or the last digits would differ on a cluster's workers
-                fits = {
-                    row: prepare(self.images, row, average, self.is_guessed, self.matrix, remarks)
-                    for row in set(rows)
-                }
+                fits = {row: prepare(self.images, row, *how) for row in set(rows)}
         except InputError as error:
-            raise InputError(saturated or str(error)) from error
-        if saturated:
-            remarks.warn(saturated)
+            raise InputError(f"{self.saturation} {FIX}" if self.saturation else str(error)) from error
+        if self.saturation:
+            remarks.warn(f"{self.saturation} Its peak was restored from its flanks, with a larger error.")
         stacks, errors, widths = zip(*(fits[row] for row in rows), strict=True)
         size = max(stack.shape[-1] for stack in stacks)
         self.stacks = [_padded(stack, size) for stack in stacks]
@@ -106,7 +105,7 @@ class Psfs:
             )
         del self.images
 
-    def _saturated(self, planes: Array) -> str | None:
+    def _saturation(self, planes: Array) -> str | None:
         """What to say of flat tops, in at most 64 of the images. A hole leaves too little to go on."""
         planes = planes[:: 1 + len(planes) // 64]
         images = self.images.read(list(planes), dtype=float)
@@ -119,9 +118,9 @@ class Psfs:
             return None
         fault = next((faults[plane] for plane in named if faults[plane] != FLAT), FLAT)
         where = f" in image {values.listed(named)}" if self.images.n_planes > 1 else ""
-        text = f"The PSF looks saturated{where}: it has {fault}. Contrasts would be wrong. {FIX}"
+        text = f"The PSF looks saturated{where}: it has {fault}."
         if fault != FLAT:
-            raise InputError(text)
+            raise InputError(f"{text} Contrasts would be wrong. {FIX}")
         return text
 
     def draw(self, cube: Pixels, microns: Array | None, fwhm_px: Any, remarks: Remarks) -> None:

@@ -26,26 +26,27 @@ OUTLIER_SIGMA = 5.0
 ERROR_MODES = 40
 # Cycles in one FWHM. A telescope transmits about one, or a little more if jitter has widened the core.
 HIGHEST_FREQUENCY = 1.5
+_MOST_ROUNDS = 8  # a whole star needs one or two, and a saturated one, which looks too wide, up to six
 
 
 def fit_psf(
-    images: Array, clipped: Array, center: Position, fwhm: float, matrix: Array
+    images: Array, limits: Array, center: Position, fwhm: float, matrix: Array
 ) -> tuple[Array, Array, float]:
     """Centred PSFs (n, y, x), the errors (mode, y, x) of their mean at one sigma, and its FWHM.
 
     `images` have NaN where they are unknown, and the first decides the noise of them all. The truth
-    lies below the pixels that are `clipped` (y, x). A PSF is round in the square pixels that the pixel
-    `matrix` leads to, and the FWHM that is returned is in those.
+    lies below a pixel where `limits` (y, x) is 1, and above one where it is -1. A PSF is round in the
+    square pixels that the pixel `matrix` leads to, and the FWHM that is returned is in those.
     """
     size = math.sqrt(abs(np.linalg.det(matrix)))
     shape = np.real(linalg.sqrtm(matrix.T @ matrix)) / size  # without its mirror, turn or scale
     radius = distances(images.shape, center, shape)
-    measured = np.where(clipped, np.nan, images[0])
+    measured = np.where(limits, np.nan, images[0])
     near = np.isfinite(measured) & (radius < 2 * fwhm + 1)
     usual = round_profiles(radius[near] / fwhm)[0]
     peak = usual @ measured[near] / (usual @ usual)
-    for _ in range(3):
-        psfs, errors = _fit_around(images / peak, clipped, center, fwhm, shape)
+    for _ in range(_MOST_ROUNDS):
+        psfs, errors = _fit_around(images / peak, limits, center, fwhm, shape)
         psfs, errors = peak * psfs, peak * errors
         start, start_fwhm = center, fwhm
         center, fwhm = fit_gaussian(psfs.mean(axis=0), center, fwhm, shape) or (center, fwhm)
@@ -62,10 +63,10 @@ def fit_psf(
 
 
 def _fit_around(
-    images: Array, clipped: Array, center: Position, fwhm: float, shape: Array
+    images: Array, limits: Array, center: Position, fwhm: float, shape: Array
 ) -> tuple[Array, Array]:
     """The PSFs and the errors of their mean, on the pixels of images whose peak is about one."""
-    y, x = np.indices(clipped.shape).reshape(2, -1)
+    y, x = np.indices(limits.shape).reshape(2, -1)
     x, y = shape @ [x - center[0], y - center[1]] / fwhm
     radius = np.hypot(x, y)
     asymmetries, places = blobs(x, y)
@@ -77,21 +78,21 @@ def _fit_around(
     design = patterns[:, core]
     far = _far_noise(images[0], center, fwhm)
     least = max(LEAST_NOISE**2, far or 0)
-    fit, weights, noise = _learn(design, values[0, core], clipped.flat[core], places, least)
+    fit, weights, noise = _learn(design, values[0, core], limits.flat[core], places, least)
 
     changes = ((values[:, core] - values[0, core]) * weights) @ design.T @ fit.root @ fit.root.T
     psfs = ((fit.mean + changes) @ patterns).reshape(images.shape)
-    rests = np.where(clipped, np.minimum(images - psfs, 0), images - psfs)
+    rests = np.where(limits * (images - psfs) > 0, 0, images - psfs)
     rests.reshape(values.shape)[:, core[weights == 0]] = 0
     psfs += [_significant(rest, fwhm, noise if far is None else far) for rest in np.nan_to_num(rests)]
     errors = fit.root.T @ patterns[:, radius <= CORE_FWHM]
     strongest = np.linalg.eigh(errors @ errors.T)[1][:, : -ERROR_MODES - 1 : -1]
     errors = (fit.root @ strongest).T @ patterns / math.sqrt(len(images))
-    return psfs, errors.reshape(-1, *clipped.shape)
+    return psfs, errors.reshape(-1, *limits.shape)
 
 
 def _learn(
-    design: Array, data: Array, clipped: Array, places: Array, least: float
+    design: Array, data: Array, limits: Array, places: Array, least: float
 ) -> tuple[Coefficients, Array, float]:
     """The fit under the most probable noise and asymmetry, the pixels' weights, and a dark one's variance."""
     # The flux is free, the round modes have unit variance, and the blobs have terms of unknown size.
@@ -103,12 +104,13 @@ def _learn(
     kinds = np.maximum(design[0], 0) ** np.arange(3)[:, None]
     noise = np.full(3, 1e-3)
     good = np.ones(len(data), bool)
+    clipped = limits != 0
     model = data
     for _ in range(16):
         variance = least + noise @ kinds
         # Newton's method sees a censored pixel as a measurement, which fades as the model clears its limit.
-        clearance, pull = _clearance(clipped * (data - model) / np.sqrt(variance))
-        targets = np.where(clipped, model - np.sqrt(variance) / (clearance + pull), data)
+        clearance, pull = _clearance(limits * (data - model) / np.sqrt(variance))
+        targets = np.where(clipped, model - limits * np.sqrt(variance) / (clearance + pull), data)
         weights = np.where(clipped, pull * (clearance + pull), 1) * good / variance
         white = design * np.sqrt(weights)
         fit = Coefficients.of(white @ white.T, design @ (weights * targets), fixed + sizes @ terms)
@@ -117,7 +119,7 @@ def _learn(
         leverage = np.square(fit.root.T @ design).sum(axis=0) / variance
         expected = np.where(good & ~clipped, np.maximum(1 - leverage, 1e-3), 1 + leverage)
         misfit = np.square(data - model) / variance
-        clearance, pull = _clearance(clipped * (data - model) / np.sqrt(variance))
+        clearance, pull = _clearance(limits * (data - model) / np.sqrt(variance))
         surprise = np.where(clearance > 0, 0, misfit / expected)
         # The worst outliers go first, since they spoil their neighbours' fit.
         kept = surprise <= np.maximum(OUTLIER_SIGMA**2, good * surprise[good].max() / 2)

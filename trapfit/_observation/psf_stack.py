@@ -15,15 +15,25 @@ from .star_image import OUTSHINES, find_star
 
 # Wings are continued at least this far, so that a bright source is subtracted without an edge.
 LEAST_REACH_FWHM = 6
+_LINEAR_SHARE = 0.8  # of its full well, a detector counts truly
+_RESTORING_ERROR = 0.1  # of the lost share of a peak, as real stars that were clipped show it
+_PLATEAU_FWHM = 1.3  # the diameter of a plateau at 0.4 of the peak
 FIX = "Give --psf an unsaturated, unocculted star, or use --psf airy with --fwhm."
 
 
 def prepare(
-    images: Images, planes: Sequence[int], average: bool, guessed: bool, matrix: Array, remarks: Remarks
+    images: Images,
+    planes: Sequence[int],
+    average: bool,
+    guessed: bool,
+    saturated: bool,
+    matrix: Array,
+    remarks: Remarks,
 ) -> tuple[Array, Array, float]:
     """The PSFs (1 or plane, n, n), their errors, and their FWHM.
 
     The images are taken as exposures if `average`, which is checked if it was only `guessed`.
+    The top of a `saturated` star counts only as a lower limit, and its flanks restore the peak.
     """
     stack, center, widths = _aligned(images, planes, remarks)
     fwhm = float(np.median(widths))
@@ -42,7 +52,15 @@ def prepare(
     lowest = stack[0] == np.nanmin(stack[0])
     clipped = lowest & (lowest.sum() > 8 + 0.02 * np.isfinite(stack[0]).sum())
     stack[:, clipped] = np.nanmin(stack[0][~clipped])
-    return fit_psf(stack, clipped, center, fwhm, matrix)
+    if not saturated:
+        return fit_psf(stack, clipped.astype(int), center, fwhm, matrix)
+    top = np.nanmax(stack[0][core])
+    plateau = core & (stack[0] > _LINEAR_SHARE * top)
+    # Half of a low top takes in the first ring, so the plateau tells the width better.
+    fwhm = math.sqrt(plateau.sum() / math.pi) * 2 / _PLATEAU_FWHM
+    psfs, errors, fwhm = fit_psf(stack, clipped.astype(int) - plateau, center, fwhm, matrix)
+    lost = 1 - top / psfs[0].max()
+    return psfs, np.concatenate([errors, _RESTORING_ERROR * lost * psfs[:1]]), fwhm
 
 
 def _aligned(images: Images, planes: Sequence[int], remarks: Remarks) -> tuple[Array, Position, Array]:

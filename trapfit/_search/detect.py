@@ -19,6 +19,7 @@ from ..templates import Template
 from .dataset import Dataset, corrections, position_of
 from .derotation import derotated
 from .limits import contrast_limits
+from .mapping import SCOUTING, maps_of
 from .peaks import lobes_among
 from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
 from .sources import SourceFitter
@@ -170,6 +171,8 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
 
     measured = {index: _measure(fitter, index, nulls, remains, errors) for index in found}
     strongest = max((abs(height) for _, height in measured.values()), default=0.0)
+    if observation._may_be_radians:
+        _refuse_radians(dataset, strongest)
     lobes = (
         sorted(lobes_among(taken, contrast[0], snr[0], layout) & set(found)) if observation._stand_in else []
     )
@@ -247,6 +250,18 @@ def _doubts_of_sign(nulls: NullFits, strongest_snr: float) -> list[str]:
     )
     warn(doubt)
     return [doubt]
+
+
+def _refuse_radians(dataset: Dataset, strongest_snr: float) -> None:
+    """Small angles without a unit were read as degrees. A source under the other reading refutes that."""
+    other = Dataset(dataset.observation._in_radians(), dataset.settings, dataset.threads)
+    rough = maps_of(other, (dataset.settings.fraction,), (), SCOUTING)[0]
+    snr = np.nanmax(nulls_of(other, rough, ()).snr(0))
+    if snr > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
+        raise InputError(
+            f"The angles are in radians, it seems: read so, they show a source of S/N {snr:.0f}, and as "
+            "degrees none as strong. Give --angle-unit rad."
+        )
 
 
 def nulls_name(dataset: Dataset) -> str:

@@ -87,6 +87,7 @@ class Simulation:
         """
         given = self._arrays()
         given.update(pixel_scale_mas=self.pixel_scale_mas, anamorphism=self.anamorphism)
+        given["angle_unit"] = None if "angles" in overrides else "deg"
         if "center" in overrides:
             given.pop("centers", None)
         given |= overrides

@@ -11,6 +11,7 @@ from ..templates.kernels.tabulated import NODES, ORDERS
 from .linear_algebra import inverse_of
 from .marginal import MatchedFilter
 
+_RADIAL_STEPS = np.linspace(-1.3, 1.3, 5)  # in half sides of a square, nearly to its corners
 _LEAST_EIGENVALUE = 1e-8  # of the largest; smaller ones would magnify single precision's rounding
 
 
@@ -135,26 +136,23 @@ class SpectralTable:
         self.scores = against_all(matched.scores)
         units = np.repeat(gains[:, -1], channels)
         self.information = matched.joint_information(grid.centers) * np.outer(units, units)
+        self._matched = matched
         self._own_gram = (self._gram(spectra) + self._gram(spectra).T) / 2
 
     def table(self, removed: Array, spectra: Array | None = None) -> Table:
         """For the sources, put back with contrasts `removed` (source,); or for ones of other `spectra` there.
 
-        The part of such a planet that the sources' own planets can make is exact. The rest is exact at the
-        centre, and is taken to vary as they do. Neither part can have a negative square.
+        The part of such a planet that the sources' own planets can make is exact. The rest is taken to vary
+        as they do, and brings ``a`` to its true size. Neither part can have a negative square.
         """
         # The sources come back as the table's own model, so it errs only on a trial's difference from them.
         taken = self.grid.model(self.grid.centers, removed)
         if spectra is None:
             return Table(self.grid, self._own_gram, self._scores(self.spectra) + self._own_gram @ taken)
-        count, channels = spectra.shape
-        a = self.information.reshape(count, channels, count, channels)[range(count), :, range(count)]
-        a_own, a_other = (np.einsum("sk,skl,sl->s", each, a, each) for each in (self.spectra, spectra))
         mixed = self._gram(spectra)
         made = mixed @ self._own_basis
-        weights = self.grid.weights(self.grid.centers)
-        central = np.einsum("si,sim->sm", weights, made.reshape(count, NODES**2, -1))
-        rest = np.repeat(np.maximum(a_other - np.vecdot(central, central), 0) / a_own, NODES**2) ** 0.5
+        ratios = np.concatenate([self._relative_information(*each) for each in enumerate(spectra)])
+        rest = np.sqrt(np.maximum(ratios - np.vecdot(made, made) / self._own_gram.diagonal(), 0))
         gram = made @ made.T + self._own_gram * np.outer(rest, rest)
         return Table(self.grid, gram, self._scores(spectra) + mixed @ taken)
 
@@ -181,6 +179,24 @@ class SpectralTable:
         change = np.sqrt(plain.information(self.grid.centers) / plain.information(positions))[..., None]
         steps = (scores * change).reshape(len(scores), -1) @ inverse_of(self.information)
         return removed[:, None] * self.spectra + steps.reshape(scores.shape) * change
+
+    def _relative_information(self, source: int, spectrum: Array) -> Array:
+        """``a`` (node,) of a spectrum over that of the source's own. It follows the separation alone."""
+        separations, matrices = self._along_radius[source]
+        other, own = (each @ matrices @ each for each in (spectrum, self.spectra[source]))
+        wanted = np.hypot(*self.grid.nodes.reshape(-1, NODES**2, 2)[source].T)
+        return np.exp(np.interp(wanted, separations, np.log(np.maximum(other / own, 1e-300))))
+
+    @cached_property
+    def _along_radius(self) -> list[tuple[Array, Array]]:
+        """For each source, separations (n,) across its square, and the channels' ``a`` there."""
+        found = []
+        for center in self.grid.centers:
+            radius = np.hypot(*center)
+            separations = np.maximum(radius + self.grid.half_px * _RADIAL_STEPS, radius / 4)
+            places = np.outer(separations / radius, center)[:, None]
+            found.append((separations, np.array(list(map(self._matched.joint_information, places)))))
+        return found
 
     @cached_property
     def _own_basis(self) -> Array:

@@ -1,0 +1,56 @@
+"""What the star's own light corrects in an observation. Each step returns what results must say of it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._formats.remarks import Remarks
+from .centering import center_fault
+from .grain import width_by_speckles
+from .psf import Psfs
+from .psf_stack import FIX
+from .samples import Pixels
+from .timeline import Timeline
+
+
+def correct_center(
+    cube: Pixels, library: Pixels | None, line: Timeline, fwhm: float, is_given: bool, remarks: Remarks
+) -> tuple[float, list[str]]:
+    """Move the centres to where the frames show the star. Also returns the error that is left."""
+    stated = np.median(cube.centers, axis=(0, 1))
+    fault, error = center_fault(cube, line.angles_deg, fwhm, is_given)
+    if not fault.any():
+        if not is_given:
+            shown = "agree with" if error else "do not show the star. It is taken to be at"
+            remarks.note(f"No centre was given. The frames {shown} ({stated[0]:g}, {stated[1]:g}).")
+        return error, []
+    cube.centers += fault
+    if library is not None:  # References that were given the same centre share its fault.
+        same = np.linalg.norm(library.centers - stated, axis=-1, keepdims=True) < fwhm / 2
+        library.centers = library.centers + same * fault
+    words = "The star is at ({:.2f}, {:.2f}) +- {:.2f} px".format(*stated + fault, error)
+    words += ", by the symmetry of its light. That centre was used"
+    words += ", not the given ({:g}, {:g}).".format(*stated) if is_given else "."
+    (remarks.warn if is_given else remarks.note)(words)
+    return error, [words]
+
+
+def correct_width(
+    psfs: Psfs, cube: Pixels, library: Pixels | None, microns: Array | None, fwhm_px: Any, remarks: Remarks
+) -> list[str]:
+    """Give a stand-in the width of the speckles, if they clearly have another."""
+    fwhm = float(psfs.widths[len(psfs.widths) // 2])
+    is_square = np.abs(np.linalg.svd(psfs.matrix, compute_uv=False) - 1).max() < 0.1
+    if not (is_square and (width := width_by_speckles(cube, library, fwhm))):
+        return []
+    words = f"The speckles show a FWHM of about {width:.1f} px, and the PSF has {fwhm:.1f} px."
+    if psfs.saturation:  # its first ring is saturated too, and passes for the core
+        raise InputError(f"{psfs.saturation} {words} {FIX}")
+    if psfs.stand_in is None:
+        remarks.warn(f"{words} Check that --psf is of this filter, and --psf-oversampling.")
+        return []
+    psfs.draw(cube, microns, np.multiply(fwhm_px, width / fwhm), Remarks())
+    words += " The stand-in was given theirs."
+    remarks.warn(words)
+    return [words]
