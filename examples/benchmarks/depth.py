@@ -8,6 +8,7 @@ The response is that of the first look, before a source is subtracted, to three 
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,7 @@ def ours(separations, threads=None, **options):
     return lambda field, _: trapfit.detect(field.observation(), **reach, **options).contrast
 
 
-def trap_hci(field, places):
+def trap_hci(python, field, places, outer_px=26):
     with tempfile.TemporaryDirectory() as folder:
         where = [w for place in (() if places is None else places) for w in ("--at", *place.astype(int))]
         words = [
@@ -62,13 +63,13 @@ def trap_hci(field, places):
             "--inner",
             5,
             "--outer",
-            26,
+            outer_px,
             *where,
             "--map",
             f"{folder}/map.fits",
         ]
         script = Path(__file__).parent / "peers" / "run_trap_hci.py"
-        subprocess.run([ARGUMENTS.trap_hci, script, *map(str, words)], check=True, capture_output=True)
+        subprocess.run([python, script, *map(str, words)], check=True, capture_output=True)
         return fits.getdata(f"{folder}/map.fits", memmap=False)
 
 
@@ -87,7 +88,7 @@ def real():
     show("spatiotemporal", default, 0)
     show("temporal", limits(ours(REAL_PX, model="temporal"), real_speckles(), REAL_PX), 0)
     if ARGUMENTS.trap_hci:
-        theirs = limits(trap_hci, real_speckles(), REAL_PX)
+        theirs = limits(partial(trap_hci, ARGUMENTS.trap_hci), real_speckles(), REAL_PX)
         show("trap-hci", theirs, 0)
         show("trap-hci over spatiotemporal", theirs / default)
 

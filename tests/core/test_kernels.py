@@ -124,11 +124,18 @@ def test_derotation_equals_linear_interpolation(seed):
 @given(seeds, st.floats(0.5, 9))
 def test_cover_marks_discs(seed, radius):
     xs, ys = np.random.default_rng(seed).uniform(-12, 38, (2, 6))
-    mask = np.zeros(SHAPE, bool)
-    pixels.cover(xs, ys, radius, mask)
+    some = pixels.Pixels.of(np.random.default_rng(seed).random(SHAPE) < 0.7)
+    mask = np.zeros(len(some), bool)
+    pixels.cover(xs, ys, radius, some.index, mask)
     rows, columns = np.indices(SHAPE)
     squares = (columns[..., None] - np.rint(xs)) ** 2 + (rows[..., None] - np.rint(ys)) ** 2
-    np.testing.assert_array_equal(mask, (squares <= radius * radius).any(axis=-1))
+    np.testing.assert_array_equal(mask, some.pick((squares <= radius * radius).any(axis=-1)))
+
+
+def test_steps_are_distances_from_the_mean_of_four_neighbours():
+    frame = np.random.default_rng(0).normal(size=SHAPE)
+    dense = np.abs(ndimage.laplace(frame)[1:-1, 1:-1] / 4)
+    np.testing.assert_allclose(outliers._steps(frame), np.pad(dense, 1), atol=1e-12)
 
 
 @quick

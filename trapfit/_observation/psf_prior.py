@@ -42,8 +42,9 @@ def _profile_modes() -> Array:
     mean = profiles.mean(axis=0)
     # Without the weights the faint outer rings would get no modes.
     weights = 1 + _RADII**1.5
-    _, values, modes = np.linalg.svd((profiles - mean) * weights, full_matrices=False)
-    return np.vstack([mean, (values[:, None] * modes / weights)[:_PROFILE_MODES] / np.sqrt(len(profiles))])
+    weighted = (profiles - mean) * weights
+    mixtures = np.linalg.eigh(weighted @ weighted.T)[1][:, : -_PROFILE_MODES - 1 : -1]
+    return np.vstack([mean, mixtures.T @ (profiles - mean) / np.sqrt(len(profiles))])
 
 
 def _telescopes(rng: np.random.Generator) -> Array:

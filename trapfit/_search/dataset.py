@@ -27,6 +27,7 @@ from ..templates import rescaling
 from ..templates.compilation import say_if_compiling
 from ..templates.exposures import Exposures, Subtraction, clean, lead_of
 from ..templates.forward import Track, psf_at, zoomed
+from ..templates.pixels import Pixels
 from ..templates.subtraction import subtraction
 from ..templates.template import checked_template, with_template
 from .wings import Wings
@@ -231,7 +232,8 @@ class Dataset:
     def _masked(self, data: Exposures) -> Exposures:
         masked = np.array(self.settings.mask)
         track = Track.of_frames(data.channel, float(np.hypot(*masked.T).max()))
-        hidden = track.footprint(masked, _MASK_FWHM * data.channel.fwhm_px)
+        pixels = Pixels.of(np.ones_like(data.usable))
+        hidden = track.footprint(masked, _MASK_FWHM * data.channel.fwhm_px, pixels).reshape(data.usable.shape)
         return replace(data, usable=data.usable & ~hidden, covered=data.covered & ~hidden)
 
 

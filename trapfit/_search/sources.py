@@ -15,11 +15,13 @@ from .refit import Progress, beneath, refitted
 
 _MOST_FITS = 8  # of a source, each time that sources are added; one at S/N 3000 needs six
 _SETTLED_SIGMA = 0.7  # what is left of a source is then below the noise
+_FORESEEN = 2.0  # a safe margin on that
 _MUCH_SIGMA = 10.0  # stands for a change that was not measured
 # Nearer sources stay free while one's deviations are fitted, which could otherwise take up their light.
 _NEIGHBOUR_FWHM = 5.0
 # Out to here a ring holds so few speckles that one source changes the noise models of all of it.
 _CROWDED_RING_FWHM = 10.0
+_SHAPE_SHARE = 0.1  # what lies far along a source's track moves it, and hardly changes its shape
 # The first two Airy rings, which no PSF's file has right to better than a few percent.
 HALO_FWHM = 2.5
 # In the halo, a fainter peak is a source only if the bright one's own fit calls for it.
@@ -51,11 +53,12 @@ class SourceFitter:
         Their rough `spectra` (channel,) carry their signs. Sources that barely disturb each other are fitted
         together, from the same data, so that a zone is prepared once for all of them.
         """
-        # How far each source may be from its best fit, in sigma: in all, and through what lies nearby.
+        # How far each source may be from its best fit, in sigma: in all, and in its shape.
         doubt = np.tile(np.append(np.zeros(len(self.progress)), np.full(len(positions), np.inf)), (2, 1))
         self.progress = [replace(each, fits=1) for each in self.progress]
         self.note(positions, spectra)
         while batch := self._next_batch(doubt[0]):
+            before = {i: self.progress[i].change for i in batch if self.progress[i].fits}
             self._refit(batch, doubt[1] > _SETTLED_SIGMA)
             doubt[:, batch] = 0
             doubt = np.pad(doubt, ((0, 0), (0, self._split(batch))), constant_values=np.inf)
@@ -63,7 +66,11 @@ class SourceFitter:
             changes = {i: self.progress[i].change for i in batch} | dict.fromkeys(outshone, _MUCH_SIGMA)
             starts = np.array([complex(*each.start) for each in self.progress])
             for i, change in changes.items():
-                doubt = np.maximum(doubt, change * self._coupling(starts[i], starts))
+                coupling = self._coupling(starts[i], starts)
+                # A source's own steps shrink by about one ratio, so the next one can be foreseen.
+                if _FORESEEN * change < before.get(i, 0) < math.inf:
+                    coupling[:, i] = _FORESEEN * change / before[i]
+                doubt = np.maximum(doubt, change * coupling)
             doubt = np.delete(doubt, outshone, axis=1)
             self.dismissed += [self.progress[i].start for i in outshone]
             self.refuted += [self.progress[i].start for i in outshone if self.progress[i].is_proven]
@@ -87,7 +94,7 @@ class SourceFitter:
         return rows @ information @ contrasts / np.maximum(np.sum(rows @ information * rows, axis=1), 1e-300)
 
     def _coupling(self, first: complex, others: Array) -> Array:
-        """Roughly, the share (2, other) of one source's change that others follow: in all, and if nearby.
+        """Roughly, the share (2, other) of one source's change that others follow: in all, and in shape.
 
         Positions are complex numbers.
         """
@@ -96,7 +103,7 @@ class SourceFitter:
         share = np.where(dataset.tracks_meet(first, others, HALO_FWHM), ring, ring**3)
         share *= dataset.radial_gap(abs(first), np.abs(others)) < 3 * fwhm
         near = np.abs(others - first) < _NEIGHBOUR_FWHM * fwhm
-        return np.array([np.maximum(share, near), near])
+        return np.maximum(np.outer((1, _SHAPE_SHARE), share), near)
 
     def _next_batch(self, doubt: Array) -> list[int]:
         """Unsettled sources that do not disturb each other, with those first that had the fewest fits."""
@@ -106,7 +113,7 @@ class SourceFitter:
                 batch.append(i)
         return batch
 
-    def _refit(self, batch: list[int], unsettled_nearby: Array) -> None:
+    def _refit(self, batch: list[int], reshapes: Array) -> None:
         dataset, sources, by_zone = self.dataset, self.sources, dict[tuple[float, float], list[int]]()
         for i in batch:
             by_zone.setdefault(dataset.span_around(self.progress[i].start), []).append(i)
@@ -122,9 +129,7 @@ class SourceFitter:
                 progress = self.progress[i]
                 if not (progress.fits or progress.is_proven) and i >= len(dataset.settings.subtract):
                     progress = beneath(progress, neighbours[i], zone, dataset.family)
-                # In an even zone, what lies far along a source's track moves it, and leaves its shape.
-                reshape = unsettled_nearby[i] or not zone.even
-                self.progress[i] = refitted(progress, neighbours[i], dataset, zone, reshape)
+                self.progress[i] = refitted(progress, neighbours[i], dataset, zone, reshapes[i])
 
         list(in_threads(refit_in, by_zone, dataset.threads // inside))
 

@@ -56,7 +56,7 @@ def in_ring(noise: Noise, track: Track, positions: Array, family: Family) -> Arr
     for half in (separations <= np.median(separations), separations >= np.median(separations)):
         anchor = np.flatnonzero(half)[np.argmin(np.abs(rough[0, half] - usual))]
         places = np.array([channel.magnification * positions[anchor] for channel in layers.channels])
-        near = track.footprint(places, _ANCHOR_FWHM * track.channel.fwhm_px)[noise.pixels.ys, noise.pixels.xs]
+        near = track.footprint(places, _ANCHOR_FWHM * track.channel.fwhm_px, noise.pixels)
         exact = noise.part(np.flatnonzero(near)).matched_filter(track).joint_information(positions[[anchor]])
         matrices.append(exact / rough[0, anchor])
     spectra = family.rows(np.mean(matrices, axis=0)) if len(b[0]) > 1 else np.ones((1, 1))

@@ -44,7 +44,7 @@ class TemporalZone(Zone):
                 f"{self.own_model.name}. Derive it from NoiseModel."
             )
         self._weights, self._frame_sigma = None, np.ones(exposures)
-        if exposures == frames and (variance := self.variances()) is not None:
+        if exposures == frames and (variance := self.variances(self.data)) is not None:
             self._weights = np.ascontiguousarray(1 / variance.T, self.dtype)
             self._frame_sigma = np.sqrt(frame_levels(variance))
         self._grams: dict[int, tuple[Array, Array]] = {}

@@ -18,6 +18,7 @@ _FEWEST_MODES, _MOST_MODES = 6, 60
 # Beside the slow modes that can hold a planet, this many of the strongest other modes are kept. The rest
 # tell nothing of a planet, and estimating their covariance would only add noise.
 _NUISANCE_MODES = 100
+_ENOUGH_PIXELS = 2000  # to show them
 # A lasting halo may be a million times the noise. Scaled to this, it is still the strongest mode.
 _MEAN_OVER_NOISE = 5.0
 
@@ -40,7 +41,7 @@ def reduced_basis(
     known = np.linalg.qr(known)[0]
     slow = scales * slow
     known = np.column_stack([known, orthonormal(slow - known @ (known.T @ slow), 1e-4)])
-    rest = widest.curves(pixels)
+    rest = widest.curves(pixels.part(slice(None, None, len(pixels) // _ENOUGH_PIXELS or 1)))
     rest *= scales.astype(rest.dtype)
     rest -= known.astype(rest.dtype) @ (known.T.astype(rest.dtype) @ rest)
     nuisance = strongest_modes(rest, _NUISANCE_MODES)
@@ -78,13 +79,13 @@ def reference_images(
     inside = Pixels.of(ring & widest.usable)
     if not len(inside):
         return [each.references[:_FEWEST_MODES] for each in exposures]
-    if any(span_px not in each.reference_modes for each in exposures):
+    if any(span_px not in each.learnt for each in exposures):
         weights = _strongest(inside.pick(widest.references))
         for each in exposures:
-            each.reference_modes[span_px] = np.tensordot(weights, each.references, 1)
-    modes = inside.pick(widest.reference_modes[span_px])
+            each.learnt[span_px] = np.tensordot(weights, each.references, 1)
+    modes = inside.pick(widest.learnt[span_px])
     useful = _explain(modes, widest.curves(inside).mean(axis=0), widest.channel.fwhm_px)
-    return [each.reference_modes[span_px][useful] for each in exposures]
+    return [each.learnt[span_px][useful] for each in exposures]
 
 
 def _strongest(curves: Array) -> Array:

@@ -132,7 +132,7 @@ class Zone:
         places = self._at_every_wavelength(positions)
 
         def near(places: Array, radius_px: float) -> Array:
-            return self.pixels.pick(self.track.footprint(places, radius_px))
+            return self.track.footprint(places, radius_px, self.pixels)
 
         fitted = near(places, self.exclusion_px)
         references, mirrored, core = masks = np.zeros((3, len(fitted)), bool)
@@ -162,12 +162,12 @@ class Zone:
             curves = np.vstack([curves, pixels.pick(self.references[k]), constant])
         return curves.astype(self.dtype, copy=False)
 
-    def variances(self) -> Array | None:
+    def variances(self, data: Exposures) -> Array | None:
         """Of the zone's samples (frame, pixel), if variances were given; infinite in the gaps."""
         if self.channel.variance is None or len(self.channel.frames) < 4:
             return None
         taps = gaussian_taps(self.channel.fwhm_px / 2.355)
-        curves = self.data.curves(self.pixels).T.astype(self.dtype)
+        curves = data.curves(self.pixels).T.astype(self.dtype)
         smoothed = filter_curves(curves, self.pixels, self.pixels, taps)
         return with_speckle_floor(self.pixels.pick(self.channel.variance), smoothed.T, float(np.sum(taps**2)))
 
@@ -248,9 +248,7 @@ class Zone:
         frames = len(self.channel.frames)
         around = Pixels.of(self.ring(self.margin_px + halo_px(fwhm)) & self.widest.covered)
         inside = around.pick(self.available)
-        # A user's model is promised whole light curves.
-        reach = math.inf if self.own_model else (self.span_px[1] + fwhm) * self.magnified[1]
-        scales, basis = reduced_basis(self.data, self.widest, around.part(inside), self.variances(), reach)
+        scales, basis = self._basis_in_time(around.part(inside))
         others = len(self.references[0]) and len(self.references[0]) + 1
         self._into_frames = linalg.block_diag(basis.T, np.eye(others))
         basis = (scales * basis).astype(self.dtype)
@@ -299,6 +297,17 @@ class Zone:
             few = self._is_few(curves.shape[1])
             own = ReferenceCurves(lattice, curves.reshape(anywhere.shape), anywhere, fwhm, few, layered)
             self.reference_curves.append(own)
+
+    def _basis_in_time(self, pixels: Pixels) -> tuple[Array, Array]:
+        """`reduced_basis`. It holds any source whole, so it is learnt once, with none taken out."""
+        reach = (self.span_px[1] + self.channel.fwhm_px) * self.magnified[1]
+        if self.own_model:  # it is promised whole light curves
+            reach = math.inf
+        key = self.span_px, self.margin_px, reach, len(self.exposures), self.dtype
+        if key not in self.widest.learnt:
+            data, widest = (replace(each, removed=()) for each in (self.data, self.widest))
+            self.widest.learnt[key] = reduced_basis(data, widest, pixels, self.variances(data), reach)
+        return self.widest.learnt[key]
 
     def _spatial_filter(self, shown: list[Array], around: Pixels, inside: Array, references: int) -> Array:
         """From each group's curves (pixel, layer, mode), whose last modes are those of the `references`."""
@@ -359,8 +368,8 @@ class Zone:
         """The pixels that a flat planet reaches through a filter, and its stamps (layer, node, pixel)."""
         reach = _INJECTED_FWHM * self.channel.fwhm_px
         psfs = filter_images(middle_of(self._psfs_at(position), int(reach) + len(taps) // 2), taps)
-        near = self.track.footprint(self._at_every_wavelength(position[None]), reach + 1)
-        pixels = Pixels.of(near & self.available)
+        near = self.track.footprint(self._at_every_wavelength(position[None]), reach + 1, self.pixels)
+        pixels = self.pixels.part(near)
         planet = Stamps(self.track, spline_coefficients(psfs, self.dtype, reach), pixels, self.layers)
         flux = float(contrast * throughput(self.channel, math.hypot(*position)))
         return pixels, planet.stamps(position) * flux

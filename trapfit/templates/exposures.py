@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, reduce
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -53,8 +54,8 @@ class Exposures:
         Whether that counts as data, since references or other wavelengths can model it.
     reference_sources : list of str
         Where sources were taken out of the references.
-    reference_modes : dict
-        The references' strongest combinations in each zone, which no source of the target changes.
+    learnt : dict
+        What zones have learnt that no subtraction changes: their bases in time, and of the references.
     removed : tuple of Subtraction
         Sources that the frames still hold, and that `curves` leaves out.
     """
@@ -69,7 +70,7 @@ class Exposures:
     mean: Array
     keeps_mean: bool
     reference_sources: list[str]
-    reference_modes: dict[tuple[float, ...], Array] = field(default_factory=dict)
+    learnt: dict[tuple, Any] = field(default_factory=dict)
     removed: tuple[Subtraction, ...] = ()
 
     def curves(self, pixels: Pixels) -> Array:

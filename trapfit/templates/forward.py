@@ -107,11 +107,12 @@ class Track:
         found = ndimage.map_coordinates(self.channel.transmission, places, float, 1, "nearest")
         return np.maximum(found, 1e-3)
 
-    def footprint(self, positions: Array, radius_px: float) -> Array:
-        """Mask (y, x) of the pixels that come within a radius of any of the positions."""
-        mask = np.zeros(self.channel.frames.shape[1:], bool)
-        xs, ys = self.locate(positions)
-        cover(xs.ravel(), ys.ravel(), float(radius_px), mask)
+    def footprint(self, positions: Array, radius_px: float, pixels: Pixels) -> Array:
+        """Mask (pixel,) of those that come within a radius of any of the positions."""
+        mask = np.zeros(len(pixels), bool)
+        # How far off the frames a point lies does not matter.
+        xs, ys = self.locate(positions).clip(-radius_px - 1, max(pixels.index.shape) + radius_px + 1)
+        cover(xs.ravel(), ys.ravel(), float(radius_px), pixels.index, mask)
         return mask
 
     def render(self, spline: Array, pixels: Pixels, positions: Array, out: Array) -> None:

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from .._base import Array
+from .compilation import kernel
 
 # Gaussian noise passes this in one sample of 4e11.
 _SPIKE_SIGMA = 7.0
@@ -80,11 +81,15 @@ def _neighbours(image: Array, outside: float) -> Array:
     return np.delete(windows.reshape(*image.shape, 9), 4, axis=-1)
 
 
+@kernel
 def _steps(frame: Array) -> Array:
     """How far each pixel (y, x) is from the mean of its four neighbours; zero along the edges."""
     steps = np.zeros_like(frame)
-    neighbours = frame[1:-1, :-2] + frame[1:-1, 2:] + frame[:-2, 1:-1] + frame[2:, 1:-1]
-    np.abs(frame[1:-1, 1:-1] - neighbours / 4, out=steps[1:-1, 1:-1])
+    quarter = frame.dtype.type(0.25)
+    for y in range(1, len(frame) - 1):
+        below, row, above, out = frame[y - 1, 1:], frame[y], frame[y + 1, 1:], steps[y, 1:]
+        for x in range(len(row) - 2):
+            out[x] = abs(row[x + 1] - quarter * (row[x] + row[x + 2] + below[x] + above[x]))
     return steps
 
 

@@ -44,20 +44,23 @@ class Pixels:
 
 
 @kernel
-def cover(xs: Array, ys: Array, radius: float, mask: Array) -> None:
-    """Set ``mask`` (y, x) within ``radius`` of the pixel nearest to each of the flat points."""
+def cover(xs: Array, ys: Array, radius: float, index: Array, mask: Array) -> None:
+    """Set ``mask`` (pixel,) within ``radius`` of the pixel nearest to each of the flat points."""
     reach = int(radius)
-    height, width = mask.shape
+    height, width = index.shape
     halves = np.empty(2 * reach + 1, np.int64)
     for step in range(-reach, reach + 1):
         halves[step + reach] = int(math.sqrt(radius * radius - step * step))
-    seen = np.zeros((height + 2 * reach, width + 2 * reach), np.bool_)
+    left, bottom = math.floor(xs.min()), math.floor(ys.min())
+    seen = np.zeros((int(ys.max() - bottom) + 2, int(xs.max() - left) + 2), np.bool_)
     for point in range(xs.size):
         x, y = math.floor(xs[point] + 0.5), math.floor(ys[point] + 0.5)
-        if not (-reach <= x < width + reach and -reach <= y < height + reach) or seen[y + reach, x + reach]:
+        if seen[y - bottom, x - left]:
             continue
-        seen[y + reach, x + reach] = True
+        seen[y - bottom, x - left] = True
         for row in range(max(0, y - reach), min(height, y + reach + 1)):
             half = halves[row - y + reach]
             for column in range(max(0, x - half), min(width, x + half + 1)):
-                mask[np.uint64(row), np.uint64(column)] = True
+                pixel = index[np.uint64(row), np.uint64(column)]
+                if pixel >= 0:
+                    mask[np.uint32(pixel)] = True
