@@ -16,8 +16,9 @@ from ..noise.table import Table
 from .neighbourhood import Neighbourhood
 
 # A null fit's strongest speckles damp themselves as they teach its noise model. Those under a source do so
-# less, since the source's fit has taken part of them out. Injected planets show by how much.
-_VARIANCE_A_LEVERAGE = 0.3
+# less, since the source's fit has taken part of them out. Injected planets show by how much: for the
+# radial and the tangential position, and for the contrast.
+_VARIANCE_A_LEVERAGE = np.array([0.9, 0.3, 0.3])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """One wavelength of an observation, in the clean form that the models take."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,7 +90,7 @@ class Channel:
     psf_grid: tuple[Array, Array] | None = None
     magnification: float = 1.0
 
-    @property
+    @cached_property
     def to_grid(self) -> Array:
         """The (2, 2) matrix from an offset on the unturned sky to one in `frames`."""
         return np.linalg.inv(self.pixel_matrix) * self.magnification

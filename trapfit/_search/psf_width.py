@@ -89,8 +89,9 @@ def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFi
     scores = matched.scores + flux * matched.weigh(matched.template.stamps(position))
     keeps_peak = dataset.observation._stand_in is not None
     fits, planets = [], []
+    channels = [replace(channel, psf_errors=channel.psf_errors[:0]) for channel in zone.layers.channels]
     for zoom in np.exp(_TRIED):
-        psfs = [psf_at(zoomed(channel, zoom, keeps_peak), position) for channel in zone.layers.channels]
+        psfs = [psf_at(zoomed(channel, zoom, keeps_peak), position) for channel in channels]
         planet = replace(matched.template, splines=zone.splines(np.array(psfs)))
         planets.append(planet)
         fisher, products = matched.products(list(shift_stamps(planet, position)), scores)

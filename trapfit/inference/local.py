@@ -75,10 +75,10 @@ class Likelihood:
         widening = self._scale * linalg.block_diag(*np.linalg.inv(self._narrowing))
         return widening @ formal @ widening.T
 
-    def _widened(self, variances: Array, excess: float = 0.0) -> "Likelihood":
+    def _widened(self, variances: Array, excess: Array | float = 0.0) -> "Likelihood":
         """With variances (source, 3) added to the radial and tangential position and the log contrast.
 
-        Their own variances grow by the share `excess` too.
+        Their own variances grow by the shares `excess` (3,) too.
         """
         best, count = self.best.reshape(-1, 3), len(variances)
         axes = np.zeros((count, 3, 3))

@@ -1,9 +1,9 @@
 """The forward model: what a unit planet at a sky position adds to each pixel in each frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
@@ -37,6 +37,7 @@ class Track:
     angles_rad: Array
     centers: Array
     mixing: Array
+    _variants: dict[object, Self] = field(init=False, default_factory=dict, repr=False)
 
     @classmethod
     def of_frames(cls, channel: Channel, separation_px: float) -> Self:
@@ -73,11 +74,18 @@ class Track:
 
     def in_channel(self, channel: Channel) -> Self:
         """The same poses at another wavelength, on the same grid."""
-        return self if channel is self.channel else replace(self, channel=channel)
+        return self if channel is self.channel else self._variant(channel, channel=channel)
 
     def reversed(self) -> Self:
         """The same arc run backwards, which no real source does."""
-        return replace(self, angles_rad=self.angles_rad.max() + self.angles_rad.min() - self.angles_rad)
+        angles = self.angles_rad
+        return self._variant("reversed", angles_rad=angles.max() + angles.min() - angles)
+
+    def _variant(self, key: object, **changes: Any) -> Self:
+        """Kept, with its poses, since every tile asks for the same ones."""
+        if key not in self._variants:
+            self._variants[key] = replace(self, **changes)
+        return self._variants[key]
 
     @cached_property
     def _poses(self) -> tuple[Array, Array]:
