@@ -38,7 +38,7 @@ def literal_design(zone):
 
 def sample_variances(zone, noise):
     rows = zone.pixels.index[noise.pixels.ys, noise.pixels.xs]
-    variance = 1.0 if zone.channel.variance is None else zone.variances()[:, rows]
+    variance = 1.0 if zone.channel.variance is None else zone.variances(zone.data)[:, rows]
     with np.errstate(divide="ignore"):
         return np.ones((len(zone.channel.frames), 1)) * variance / noise.groups[0].precision
 
