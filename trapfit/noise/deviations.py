@@ -39,8 +39,9 @@ _LEAST_SIGNIFICANCE = 2.5  # sigma; that evidence takes about four
 # the user, who is told, gives --amplitudes.
 _MOST_FLUX_ERROR = 0.08
 # The PSF's exposure is taken to be as short as a block, and to lie outside the sequence. If conditions last
-# an eighth of that, its mean square distance from the sequence's mean is this many times a block's.
-_PSF_APART = 1.3
+# an eighth of that, the sequence's mean holds a quarter of their variance. So the PSF's mean square distance
+# from that mean is 5/4 of the variance, and a block's is 3/4.
+_PSF_APART = 5 / 3
 # The share of the shift that dimming each pixel would give, as in a Lyot coronagraph's images.
 _MASK_SHIFT = 0.45
 _ONE_SIDED = 1.25  # an error that is always outwards would otherwise lie on the very edge of its interval
