@@ -15,7 +15,6 @@ from .refit import Progress, beneath, refitted
 
 _MOST_FITS = 8  # of a source, each time that sources are added; one at S/N 3000 needs six
 _SETTLED_SIGMA = 0.7  # what is left of a source is then below the noise
-_FORESEEN = 2.0  # a safe margin on that
 _MUCH_SIGMA = 10.0  # stands for a change that was not measured
 # Nearer sources stay free while one's deviations are fitted, which could otherwise take up their light.
 _NEIGHBOUR_FWHM = 5.0
@@ -58,7 +57,6 @@ class SourceFitter:
         self.progress = [replace(each, fits=1) for each in self.progress]
         self.note(positions, spectra)
         while batch := self._next_batch(doubt[0]):
-            before = {i: self.progress[i].change for i in batch if self.progress[i].fits}
             self._refit(batch, doubt[1] > _SETTLED_SIGMA)
             doubt[:, batch] = 0
             doubt = np.pad(doubt, ((0, 0), (0, self._split(batch))), constant_values=np.inf)
@@ -66,11 +64,7 @@ class SourceFitter:
             changes = {i: self.progress[i].change for i in batch} | dict.fromkeys(outshone, _MUCH_SIGMA)
             starts = np.array([complex(*each.start) for each in self.progress])
             for i, change in changes.items():
-                coupling = self._coupling(starts[i], starts)
-                # A source's own steps shrink by about one ratio, so the next one can be foreseen.
-                if _FORESEEN * change < before.get(i, 0) < math.inf:
-                    coupling[:, i] = _FORESEEN * change / before[i]
-                doubt = np.maximum(doubt, change * coupling)
+                doubt = np.maximum(doubt, change * self._coupling(starts[i], starts))
             doubt = np.delete(doubt, outshone, axis=1)
             self.dismissed += [self.progress[i].start for i in outshone]
             self.refuted += [self.progress[i].start for i in outshone if self.progress[i].is_proven]
