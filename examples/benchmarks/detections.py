@@ -2,9 +2,9 @@
 
     python examples/benchmarks/detections.py [--peers PYTHON] [--trap-hci PYTHON] [PART ...]
 
-`--peers` has vip-hci, pyklip and fours. Every method gets the same cubes, with the same planets. Its maps are
+`--peers` has vip-hci and pyklip. Every method gets the same cubes, with the same planets. Its maps are
 divided by the rms, at each separation, of its map of the cube without planets, whose peaks are the false
-alarms. Each peer is given the setting that turns out deepest.
+alarms. A peer's limits, and each of its counts, are those of the setting that turns out best for them.
 """
 
 import subprocess
@@ -19,11 +19,11 @@ from fields import at, command_line, polar, real_speckles
 from scipy import ndimage
 
 SEPARATIONS_PX = 7, 10, 14, 18
-HALF_PX = 26  # 4S has a weight for each pair of pixels, so the frames are cut to this
-# The geometric mean of the limits of trapfit and of VIP's PCA, so that the planets favour neither.
+HALF_PX = 26  # the frames are cut to this, since VIP's PACO is slow
+# The brightest planets lie near the limits of PCA, and the faintest below those of every method.
 CONTRASTS = 750, 420, 140, 75
-FACTORS = 0.5, 0.7, 1, 1.4
-FALSE_ALARMS = 0, 1, 3, 10
+FACTORS = 0.15, 0.3, 0.5, 1
+FALSE_ALARMS = 0, 1, 3
 RADII = np.hypot(*np.mgrid[-HALF_PX : HALF_PX + 1, -HALF_PX : HALF_PX + 1])
 
 
@@ -115,11 +115,7 @@ def paco():
     peer("VIP's PACO", "paco")
 
 
-def four_s():
-    peer("4S", "4s")
-
-
 if __name__ == "__main__":
-    ARGUMENTS = command_line(__doc__, (ours, trap_hci, pca, klip, paco, four_s), "--peers", "--trap-hci")
+    ARGUMENTS = command_line(__doc__, (ours, trap_hci, pca, klip, paco), "--peers", "--trap-hci")
     for part in ARGUMENTS.parts:
         part()

@@ -1,6 +1,6 @@
 """A peer's images (setting, cube, y, x) of sequences in one band. Needs that peer's interpreter.
 
-    python run_images.py pca|klip|paco|4s INPUT.npz OUTPUT.npy
+    python run_images.py pca|klip|paco INPUT.npz OUTPUT.npy
 
 The input holds odd, centred `cubes` (cube, frame, y, x), `angles`, `psf` and `fwhm`.
 """
@@ -64,24 +64,11 @@ def paco(cube, angles, psf, fwhm):
         return known[key]
 
     module.frame_shift = shifted
-    return [module.FastPACO(cube, angles, psf, fwhm=radius).run()[1].T for radius in (3, 4, 5)]
-
-
-def four_s(cube, angles, psf, fwhm):
-    """Each penalty starts from the weights of the last, larger one, as the package's examples do."""
-    from fours.models.psf_subtraction import FourS
-
-    model = FourS(cube, np.radians(angles), psf, 1e4, psf_fwhm=fwhm, device="cpu", verbose=False)
-    images = []
-    for penalty in (1e4, 1e3, 1e2):
-        model.noise_model.lambda_reg = penalty
-        model.fit_noise_model(num_epochs=3, logging_interval=3)
-        images.append(model.compute_residuals()[0])
-    return in_apertures(images, fwhm)
+    return [module.FastPACO(cube, angles, psf, fwhm=radius).run()[1] for radius in (3, 4, 5)]
 
 
 if __name__ == "__main__":
-    method = {"pca": pca, "klip": klip, "paco": paco, "4s": four_s}[sys.argv[1]]
+    method = {"pca": pca, "klip": klip, "paco": paco}[sys.argv[1]]
     given = np.load(sys.argv[2])
     images = [method(cube, given["angles"], given["psf"], float(given["fwhm"])) for cube in given["cubes"]]
     np.save(sys.argv[3], np.swapaxes(images, 0, 1))
