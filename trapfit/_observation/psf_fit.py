@@ -26,7 +26,7 @@ OUTLIER_SIGMA = 5.0
 ERROR_MODES = 40
 # Cycles in one FWHM. A telescope transmits about one, or a little more if jitter has widened the core.
 HIGHEST_FREQUENCY = 1.5
-_MOST_ROUNDS = 8  # a whole star needs one or two, and a saturated one, which looks too wide, up to six
+_MOST_ROUNDS = 8  # a saturated star starts far from its true width
 
 
 def fit_psf(

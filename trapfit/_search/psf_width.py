@@ -10,13 +10,13 @@ from .._results.search import Source
 from ..calibration.null_fits import NullFits
 from ..noise.deviations import LASTING_SNR, curves_of, shift_stamps
 from ..noise.marginal import MatchedFilter
-from ..templates.forward import chebyshev_nodes, chebyshev_weights, psf_at, throughput, zoomed
+from ..templates.forward import psf_at, throughput, zoomed
 from .dataset import Dataset, position_of, spectrum_of
 
 _LN_ZOOMS = np.linspace(-0.4, 0.4, 161)
 _WIDEST = 0.27, 0.39  # ln zoom of a file, and of a stand-in. A wider source is extended.
 _MOST_ELONGATION = 0.15  # of the PSF's variance. Seeing does no more, so the rest is the source's own.
-_TRIED = _LN_ZOOMS[-1] * chebyshev_nodes(9)
+_TRIED = _LN_ZOOMS[::20]
 # The prior chance that the width is wrong, and by how much it then is: for a file, and for a stand-in.
 _PRIORS = (0.1, 0.15), (0.9, 0.25)
 _SEEING = 0.015  # changes the width by as much, which each source's deviations allow for
@@ -76,6 +76,8 @@ def _elongation(matched: MatchedFilter, position: Array, scale: float) -> float:
 
 def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFits) -> Array | None:
     """A source's log likelihood and log flux (2, zoom), with its position free. None if it is not round."""
+    from scipy.interpolate import CubicSpline  # It is slow to load.
+
     position, spectrum = position_of(source), spectrum_of(source)
     zone = dataset.shared_zone(dataset.residual(sources), dataset.span_around(position))
     noise = zone.noise(dataset.layout.tile_around(position))
@@ -97,7 +99,7 @@ def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFi
         fisher, products = matched.products(list(shift_stamps(planet, position)), scores)
         best = np.linalg.lstsq(fisher, products)[0]
         fits.append((best @ products / 2 * (best[2] > 0), math.log(max(best[2], 1e-3 * flux))))
-    gain, ln_flux = (chebyshev_weights(_LN_ZOOMS / _LN_ZOOMS[-1], len(_TRIED)) @ fits).T
+    gain, ln_flux = CubicSpline(_TRIED, fits)(_LN_ZOOMS).T
     scale = _SHAPE_FACTOR * nulls.factor(dataset.family.nearest(spectrum), separation)
     best_fitting = replace(matched, template=planets[np.argmax(fits, axis=0)[0]], scores=scores)
     if _elongation(best_fitting, position, scale) > _MOST_ELONGATION:
