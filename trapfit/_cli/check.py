@@ -13,11 +13,10 @@ from .._pipeline import request
 from .._pipeline.options import Options
 from .._results.text import counted
 from .._search.dataset import Dataset
-from .._search.detect import detect, settings_from
+from .._search.detect import CLEAR_RATIO, detect, settings_from
 from .console import one_line
 
 CLEAR_SNR = 5.5  # Noise seldom reaches this anywhere in a field.
-CLEAR_RATIO = 1.3  # With the wrong sign a bright source is smeared into an arc, which still leaves a peak.
 START_S = 1.5
 EXACT_SLOWDOWN = 14
 THREAD_EFFICIENCY = 0.85

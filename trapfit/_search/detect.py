@@ -25,7 +25,7 @@ from .rounds import NEGATIVE_SNR, nulls_of, search_in_rounds, strongest_shape
 from .sources import SourceFitter
 
 _BEYOND_NOISE_SNR = 7.0  # no peak of an empty field is as high
-_CLEAR_RATIO = 1.3  # with the wrong sign a bright source is smeared into an arc, which still leaves a peak
+CLEAR_RATIO = 1.3  # with the wrong sign a bright source is smeared into an arc, which still leaves a peak
 
 
 def detect(
@@ -239,10 +239,15 @@ def _with_sources(fitter: SourceFitter, found: range, contrast: Array, sigma: Ar
     return new_contrast.reshape(contrast.shape), new_sigma.reshape(sigma.shape)
 
 
+def _refutes(other_snr: float, strongest_snr: float) -> bool:
+    """Whether another reading of the angles shows a source that this one clearly lacks."""
+    return other_snr > max(_BEYOND_NOISE_SNR, CLEAR_RATIO * strongest_snr)
+
+
 def _doubts_of_sign(nulls: NullFits, strongest_snr: float) -> list[str]:
     """The null fits run along the tracks backwards, so a source among them shows that the angles do."""
     backwards = np.nanmax(nulls.snr(0)[1])
-    if not backwards > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
+    if not _refutes(backwards, strongest_snr):
         return []
     doubt = (
         f"The sign of the angles looks wrong: the other sign shows a source of S/N {backwards:.0f}, and "
@@ -257,7 +262,7 @@ def _refuse_radians(dataset: Dataset, strongest_snr: float) -> None:
     other = Dataset(dataset.observation._in_radians(), dataset.settings, dataset.threads)
     rough = maps_of(other, (dataset.settings.fraction,), (), SCOUTING)[0]
     snr = np.nanmax(nulls_of(other, rough, ()).snr(0))
-    if snr > max(_BEYOND_NOISE_SNR, _CLEAR_RATIO * strongest_snr):
+    if _refutes(snr, strongest_snr):
         raise InputError(
             f"The angles are in radians, it seems: read so, they show a source of S/N {snr:.0f}, and as "
             "degrees none as strong. Give --angle-unit rad."
