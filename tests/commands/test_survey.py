@@ -89,11 +89,11 @@ def test_a_failure_is_recorded_and_the_others_finish(sequences, tmp_path):
     (broken / "cube.fits").write_bytes((broken / "cube.fits").read_bytes()[:9000])
     name, out = '<img src=x> "β" #1 & 50%', tmp_path / "out"
     targets = {"<b>broken": broken, name: sequences["empty"]}
-    manifest = write_manifest(tmp_path / "m.csv", targets, pixel_scale={name: 0.012})
+    manifest = write_manifest(tmp_path / "m.csv", targets, amplitudes={name: 9})
     result = command("survey", manifest, "--out", out, "--sampler", "emcee", "--threshold", 6)
     assert result.status == 1
     assert re.search("error: <b>broken failed: .* is truncated", result.err)
-    assert f"warning: {name}: The pixel scale looks like arcseconds" in result.err
+    assert f"warning: {name}: --amplitudes average 9" in result.err
     table = Table.read(out / "targets.ecsv")
     assert (list(table["name"]), list(table["status"])) == (list(targets), ["failed", "done"])
     assert "truncated" in table["reason"][0]

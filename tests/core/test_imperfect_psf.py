@@ -124,7 +124,23 @@ def test_a_bright_source_that_changes(seed, model):
     assert np.abs(pulls(fit, truth)).max() < 3
     assert fit.contrast_err < 0.1 * fit.contrast
     assert flag(fit, "psf_mismatch").raised
+    low, high = np.quantile(fit.samples["contrast"], (0.005, 0.995))
+    assert (high - low) / 2 > 2.9 * fit.contrast_err  # a Gaussian has 2.6
     assert [candidate.id for candidate in search.candidates if candidate.snr > 5] == [1]
+
+
+def test_a_faint_source_learns_from_a_bright_one_how_sure_the_psf_is():
+    faint = (-6.0, 11.0, 12)
+    steady, (_, truth) = with_planets([(*PLACE, 300), faint])
+    light = with_planets([(*PLACE, 300)])[0].cube - with_planets([])[0].cube
+    flicker = 0.1 * np.cos(np.arange(len(light)))[:, None, None]
+    calm, unsteady = (
+        trapfit.characterize(observed(steady.psf, cube), truth[:2], sampler="emcee", seed=1, **RING)
+        for cube in (steady.cube, steady.cube + flicker * light)
+    )
+    assert np.sqrt(unsteady.contrast_err**2 - calm.contrast_err**2) / truth[2] == pytest.approx(
+        0.06, abs=0.025
+    )
 
 
 def test_a_steady_bright_source_keeps_its_precision():
@@ -139,7 +155,7 @@ def test_the_user_hears_when_the_noise_models_disagree(monkeypatch):
     """Deviations usually mend a wrong PSF, so they are held off here."""
     monkeypatch.setattr("trapfit._search.refit.LASTING_SNR", np.inf)
     with pytest.warns(trapfit.TrapfitWarning, match="noise models disagree"):
-        fit, _ = fitted(observed(gaussian((31, 31), 15, 15, 2.6), snr=300))
+        fit, _ = fitted(planted(300)[0].observation(psf=gaussian((31, 31), 15, 15, 2.6), fwhm_px=2.6))
     assert "models_disagree" in fit.raised_flags
     assert "noise models disagree" in fit.reason
 

@@ -48,10 +48,22 @@ def test_a_wrong_centre_moves_no_position(center):
     assert "not the given" in " ".join(fit.summary().split())
 
 
+def test_a_slight_fault_of_the_centre_is_mended_or_in_the_error():
+    faults = np.linspace(0.08, 0.3, 12) * np.exp(2.4j * np.arange(12))
+    sim = with_planets()
+    observations = [sim.observation(center=(30 + fault.real, 30 + fault.imag)) for fault in faults]
+    pulls = [np.subtract(each.center, 30) / each.center_err_px for each in observations]
+    assert np.sqrt(np.mean(np.square(pulls))) < 2.5
+
+
 def test_a_right_centre_is_kept_and_costs_little():
-    observation = with_planets().observation()
+    observation = with_planets((*PLACE, 40)).observation()
     assert observation.center == (30, 30)
-    assert 0 < observation.center_err_px < 0.06
+    (fit,) = detected(observation)
+    # The doubt that is left lies in the tails.
+    low, high = np.quantile(fit.samples["y"], (0.005, 0.995))
+    assert fit.y_err < 1.25 * trapfit.likelihood(observation, PLACE, **RING).covariance[1, 1] ** 0.5
+    assert (high - low) / 2 > 3 * fit.y_err
 
 
 def test_a_star_off_the_middle_is_found_without_a_centre():
@@ -60,16 +72,17 @@ def test_a_star_off_the_middle_is_found_without_a_centre():
     assert_holds(fit, *PLACE, 60 * sigma())
 
 
-@pytest.mark.parametrize("factor", [0.83, 1.08, 1.2])
+@pytest.mark.parametrize("factor", [0.6, 0.83, 1.08, 1.2, 2])
 def test_a_psf_of_the_wrong_width_is_scaled_to_the_sources(factor):
     sim = with_planets((*PLACE, 80))
     middle = len(sim.psf) // 2 * (1 - 1 / factor)
     psf = ndimage.affine_transform(sim.psf, [1 / factor] * 2, middle, order=5) / factor**2
     run = trapfit.run(sim.observation(psf=psf), sampler="emcee", seed=1, **RING)
-    assert run.search.settings.psf_zoom == pytest.approx(1 / factor, rel=0.03)
+    true_width = sim.observation().fwhm_px
+    assert run.search.settings.psf_zoom * run.search.fwhm_px == pytest.approx(true_width, rel=0.03)
     assert_holds(run.fits[0], *PLACE, 80 * sigma())
     assert run.fits[0].contrast_err < 0.08 * run.fits[0].contrast
-    held = trapfit.detect(sim.observation(psf=psf), psf_zoom=1, **RING)
+    held = trapfit.detect(sim.observation(psf=psf, fwhm_px=true_width), psf_zoom=1, **RING)
     assert held.candidates[0].contrast != pytest.approx(80 * sigma(), rel=0.05)
 
 
@@ -95,6 +108,14 @@ def test_both_of_a_pair_are_measured(gap_fwhm, ratio):
     assert_holds(bright, *other, (30 * ratio + 5) * sigma())
     assert_holds(faint, *PLACE, 30 * sigma())
     assert all(fit.verdict != "detected" for fit in others)
+
+
+def test_the_halves_of_a_split_planet_do_not_refute_each_other():
+    scene = {"size": 71, "n_frames": 8, "rolls_deg": [0, 10], "n_references": 10, "seed": 81005}
+    observation = trapfit.simulate(planets=[(17.03, 14.32, 1.82e-4)], **scene).observation()
+    stronger, weaker = trapfit.run(observation, sampler="emcee", seed=1).fits
+    assert stronger.fitted_with == (weaker.id,)
+    assert stronger.ln_bayes_factor > 0 > weaker.ln_bayes_factor
 
 
 def test_a_bright_neighbours_wings_are_not_taken_for_a_sources_shape(data_folder):

@@ -142,6 +142,18 @@ def test_nights_close_together_add():
     assert "do not rule out a background star" in row["reason"]
 
 
+def test_a_nights_calibration_is_in_the_orbits_errors():
+    dates = 60000 + np.arange(4.0)
+    faults = np.array([(14, 9), (-12, 13), (16, -4), (9, 15)])  # in mas, of which 13 are stated
+    runs = made_runs(dates, [on_orbit(dates) + faults], [5], seed=2)
+    stated = [replace(r, provenance={"options": r.provenance["options"] | {"center_err": 1.3}}) for r in runs]
+    exact, row = (stacked(each).orbits[0] for each in (runs, stated))
+    assert row["verdict"] == "detected"
+    for name, truth in zip(("ra_offset_mas", "dec_offset_mas"), on_orbit([dates.mean()])[0], strict=True):
+        assert row[f"{name}_err"] == pytest.approx(np.hypot(exact[f"{name}_err"], 13 / 2), rel=0.3)
+        assert row[name] == pytest.approx(truth, abs=2 * row[f"{name}_err"])
+
+
 def test_a_peak_that_one_night_carries_is_flagged():
     (row,) = stacked(made_runs(DATES, [on_orbit(DATES)], [(0, 0, 7, 0, 0, 0)], seed=3)).orbits
     assert row["verdict"] == "ambiguous" and "one_night" in row["flags"]

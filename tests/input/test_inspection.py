@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from trapfit import Observation, TrapfitWarning, simulate
+from trapfit import InputError, Observation, TrapfitWarning, simulate
 from trapfit._observation.inspection import describe
 
 
@@ -63,13 +63,17 @@ def test_a_companion_that_outshines_the_halo_is_not_taken_for_the_star(angles):
         ({"angles": np.linspace(70, 110, 12) % 180 - 180 * (np.arange(12) > 5)}, "half a turn"),
         ({"angles": np.linspace(58174.1, 58174.2, 12)}, "as times"),
         ({"fwhm_px": 1.2}, "undersampled"),
-        ({"pixel_scale_mas": 0.01225}, "--pixel-scale 12.25"),
         ({"amplitudes": 500}, "--amplitudes average 500"),
     ],
 )
 def test_each_warning_fires_alone(small, change, expected):
     found = doubts(Observation, **small | change)
     assert [expected in warning for warning in found] == ([] if expected is None else [True])
+
+
+def test_a_pixel_scale_in_arcseconds_is_refused(small):
+    with pytest.raises(InputError, match=r"--pixel-scale 12\.25"):
+        Observation(**small, pixel_scale_mas=0.01225)
 
 
 def test_suspect_psfs(small, spectral, gaussian):

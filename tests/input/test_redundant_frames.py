@@ -4,7 +4,7 @@ from astropy.io import fits
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-from trapfit import Observation, simulate
+from trapfit import InputError, Observation, simulate
 from trapfit._formats import images
 
 STAND_IN = {"psf": "gaussian", "fwhm_px": 3}
@@ -80,11 +80,9 @@ def test_repeats(dropped):
     assert dropped([*real, real.mean(axis=0)], drop_frames=[3]) == [12]
 
 
-def test_repeats_are_kept_where_too_few_frames_would_be_left(warned):
-    obs, (said,) = warned(
-        "nothing new", cube=np.repeat(frames(2), 2, axis=0), angles=[0, 0, 9, 9], **STAND_IN
-    )
-    assert obs.n_frames == 4 and "were kept" in said
+def test_repeats_do_not_make_up_for_too_few_frames():
+    with pytest.raises(InputError, match=r"nothing new.*too few are left"):
+        Observation(np.repeat(frames(2), 2, axis=0), angles=[0, 0, 9, 9], **STAND_IN)
 
 
 def test_a_mean_of_one_run_among_several(dropped):

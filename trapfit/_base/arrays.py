@@ -56,6 +56,13 @@ def fourier_shift(images: Array, dx: float, dy: float) -> Array:
     return moved[..., margin:-margin, margin:-margin]
 
 
+def widened(images: Array, zoom: float) -> Array:
+    """Squares (..., n, n) made so many times as wide about their middle pixel, at the same flux."""
+    offsets = np.arange(images.shape[-1]) - images.shape[-1] // 2
+    weights = np.sinc(offsets[:, None] / zoom - offsets) / zoom
+    return weights @ images @ weights.T
+
+
 def filled(image: Array, fallback: float) -> Array:
     """Replace each NaN by the mean of its neighbours, or by `fallback` where most are NaN too. In place."""
     holes = np.isnan(image)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from .._base import Array, warn
 from ..inference import FieldLikelihood
@@ -49,11 +49,10 @@ class OrbitMaps:
         bands = np.array([night.band for night in nights])
         maps = cls(grids, fwhm_mas, bands, np.ones(len(nights)), np.zeros(len(nights)))
         maps.inflation[:] = maps._shared_noise(np.median([night.span_mas[1] for night in nights]))
-        for grid, inflation in zip(grids, maps.inflation, strict=True):
+        for grid, night, inflation in zip(grids, nights, maps.inflation, strict=True):
             grid[..., :2] /= inflation
-            shrunk = grid[..., 0] * PRIOR_SNR / math.hypot(1, PRIOR_SNR)
-            ln_b = shrunk**2 / 2 + special.log_ndtr(shrunk) + math.log(2 / math.hypot(1, PRIOR_SNR))
-            grid[..., 2] = ln_b * (grid[..., 1] > 0)
+            grid[..., 0] = _over_calibration(grid[..., 0], night, steps) * (grid[..., 1] > 0)
+            grid[..., 2] = _ln_bayes_factor(grid[..., 0]) * (grid[..., 1] > 0)
         return maps
 
     def _shared_noise(self, reach_mas: float) -> Array:
@@ -96,6 +95,26 @@ class OrbitMaps:
     def ln_ratio(self, tracks: Array) -> Array:
         """The log likelihood (n,) of a planet on each track (n, night, 2), over that of none."""
         return _add_nights(self.sample(tracks), self.bands)
+
+
+def _ln_bayes_factor(snr: Array) -> Array:
+    """For a planet at one place on one night."""
+    shrunk = snr * PRIOR_SNR / math.hypot(1, PRIOR_SNR)
+    return shrunk**2 / 2 + special.log_ndtr(shrunk) + math.log(2 / math.hypot(1, PRIOR_SNR))
+
+
+def _over_calibration(snr: Array, night: Night, steps: Array) -> Array:
+    """The S/N of the Bayes factor, averaged over where a night's calibration may have put each place."""
+    radii = np.linspace(0, steps[-1], 4)
+    errors = night.calibration_errors(np.outer(radii, (0, night.fwhm_mas)))
+    widths = np.linalg.norm(errors, axis=(1, 2)) / math.sqrt(2) / night.fwhm_mas * STEPS_PER_FWHM
+    if not widths.any():
+        return snr
+    factors, separation = np.exp(_ln_bayes_factor(snr.astype(float))), np.hypot(steps, steps[:, None])
+    shares = (np.interp(separation, radii, row) for row in np.eye(len(radii)))
+    mean = sum(share * ndimage.gaussian_filter(factors, w) for share, w in zip(shares, widths, strict=True))
+    table = np.linspace(-30, 30, 1201)
+    return np.interp(np.log(mean), _ln_bayes_factor(table), table)
 
 
 def as_gaussian(snr: Array, freedom: Array) -> Array:

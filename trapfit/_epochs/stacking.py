@@ -33,13 +33,6 @@ Peak = tuple[OrbitSearch, Array, Array, Array]
 
 def prepare_stack(nights: Sequence[Night], sources: Sequence[Row], stars: BackgroundStars) -> OrbitSearch:
     """The search of the nights, without the sources that need no stack."""
-    for night in nights:
-        error = np.linalg.norm(night.calibration_errors(night.span_mas * (0, 1))) / 2**0.5 / night.fwhm_mas
-        if error > 0.15:  # about a faint planet's own error on one night
-            warn(
-                f"The calibration of {night.label} is uncertain by up to {error:.2f} FWHM. The stack "
-                "takes its maps as they are, so it may miss a planet, and orbits' errors are too small."
-            )
     # Noise lifts a faint planet over the threshold on its best night, and the stack needs that night.
     shown = [
         source

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from .._base import Array
 from ..calibration.null_fits import NullFits, remembered
@@ -18,7 +19,7 @@ from .neighbourhood import Neighbourhood
 # A null fit's strongest speckles damp themselves as they teach its noise model. Those under a source do so
 # less, since the source's fit has taken part of them out. Injected planets show by how much: for the
 # radial and the tangential position, and for the contrast.
-_VARIANCE_A_LEVERAGE = np.array([0.9, 0.3, 0.3])
+_VARIANCE_A_LEVERAGE = np.array([1.2, 0.3, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,20 +103,26 @@ class Hypothesis:
         return _posterior(self.likelihood, dict(enumerate(self.priors)))
 
     @cached_property
-    def rivals(self) -> list[Posterior | None]:
-        """For each source, the posterior of the others alone; None if there are none."""
-        others = [{j: each for j, each in enumerate(self.priors) if j != i} for i in range(len(self.rows))]
-        return [_posterior(self.likelihood, priors) if priors else None for priors in others]
+    def subsets(self) -> dict[tuple[int, ...], Posterior]:
+        """The posterior of each choice of one source or more, were the others not there."""
+        everyone = tuple(range(len(self.rows)))
+        fewer = (chosen for count in everyone[1:] for chosen in combinations(everyone, count))
+        partial_ones = {c: _posterior(self.likelihood, {i: self.priors[i] for i in c}) for c in fewer}
+        return partial_ones | {everyone: self.posterior}
 
     def ln_bayes_factor(self, source: int) -> float:
-        """For one more source."""
-        rival = self.rivals[source]
-        return self.posterior.ln_z - (rival.ln_z if rival else 0.0)
+        """For a source, whether or not its neighbours are there.
 
-    def ln_bayes_factor_err(self, source: int) -> float:
-        """The quadratures' error."""
-        rival = self.rivals[source]
-        return math.hypot(self.posterior.ln_z_err, rival.ln_z_err if rival else 0.0)
+        Were they taken for granted, the halves of a planet that noise has split would refute each other.
+        """
+        present = [each.ln_z for chosen, each in self.subsets.items() if source in chosen]
+        absent = [each.ln_z for chosen, each in self.subsets.items() if source not in chosen]
+        return float(special.logsumexp(present) - special.logsumexp([0.0, *absent]))
+
+    @property
+    def ln_bayes_factor_err(self) -> float:
+        """The quadratures' error, at most."""
+        return math.hypot(*sorted(each.ln_z_err for each in self.subsets.values())[-2:])
 
     def snr(self, source: int) -> float:
         """Contrast over its error at the best positions, with the other sources' contrasts free."""

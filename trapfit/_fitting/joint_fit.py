@@ -34,6 +34,9 @@ _LIKELY_SHAPES = 3  # of the built-in ones; leaving out the rest can only lower 
 _RIVAL_RATIO = 0.4  # a fainter neighbour does not move a source by more than its error
 _TWIN_RATIO = 2.0
 _FARTHEST_FWHM = 99.0  # stands for no neighbour, in files that cannot hold infinity
+# The PSF's exposure now and then caught conditions that the sequence never had. Its flux is then this many
+# times as uncertain as the sources' own changes imply.
+_UNLIKE_CHANCE, _UNLIKE_FACTOR = 0.1, 2.0
 _UPPER_LIMIT_LEVEL = 0.95  # the custom for upper limits
 
 
@@ -143,7 +146,7 @@ class JointFit:
             chains=chains,
             snr=best.snr(source),
             ln_bayes_factor=ln_bayes_factor,
-            ln_bayes_factor_err=best.ln_bayes_factor_err(source),
+            ln_bayes_factor_err=best.ln_bayes_factor_err,
             ln_evidence_no_planet=likelihood.ln_no_planet,
             prior="position {}; contrast {}".format(*map(in_words, best.priors[source])),
             prior_sensitivity={name: ln_bayes_factor + change for name, change in changes.items()},
@@ -200,8 +203,7 @@ class JointFit:
         errors, mas = self.options.uncertainties, self.near.dataset.pixel_scale_mas
         star_x, star_y, north, flux, scale = rng.standard_normal((5, len(draws.values)))
         shared = {} if mas is None else {"pixel_scale_mas": mas + errors.pixel_scale_mas * scale}
-        center_px = self.near.dataset.observation.center_err_px
-        samples[:2] += center_px * rng.standard_normal((2, 1, len(draws.values)))
+        self._add_tails(samples, rng)
         chains = []
         for x, y, contrast in samples.swapaxes(0, 1):
             offset = x + 1j * y + errors.center_px * (star_x + 1j * star_y)
@@ -210,6 +212,18 @@ class JointFit:
             total["contrast"] = contrast * np.exp(errors.psf_flux_fraction * flux)
             chains.append(Chain._of(draws, {"x": x, "y": y, "contrast": contrast}, total | shared))
         return chains
+
+    def _add_tails(self, samples: Array, rng: np.random.Generator) -> None:
+        """To samples (3, source, n), in place: the centre and the PSF are mostly right, and sometimes off."""
+        count, (chance, fault_px) = samples.shape[2], self.near.dataset.observation._center_doubt
+        samples[:2] += fault_px * (rng.random(count) < chance) * rng.standard_normal((2, 1, count))
+        surprise = _UNLIKE_FACTOR * (rng.random(count) < _UNLIKE_CHANCE) * rng.standard_normal(count)
+        for contrasts, variance in zip(samples[2], self.near.psf_flux_variances, strict=True):
+            moved = contrasts * np.exp(math.sqrt(variance) * surprise)
+            if (prior := self.options.contrast_prior) is not None:  # a Metropolis step keeps to it
+                allowed = prior.logpdf(moved) > prior.logpdf(contrasts) - rng.exponential(size=count)
+                moved = np.where(allowed, moved, contrasts)
+            contrasts[:] = moved
 
     def _upper_limit(self, contrasts: Array, rng: np.random.Generator) -> float:
         flux_error = self.options.uncertainties.psf_flux_fraction * rng.standard_normal(len(contrasts))

@@ -62,7 +62,11 @@ class Neighbourhood:
 
         # What is added (source, 3) to the variances of the two positions and of the log contrast.
         self.deviation_variances = near_the_mask(self.zone.channel, self.separations)
-        self.deviation_variances += [source.deviation_variances or (0, 0, 0) for source in self.sources]
+        own = np.array([source.deviation_variances or (0, 0, 0) for source in self.sources], float)
+        # All sources share the PSF's flux, so the strongest gives a second measure of how sure that is.
+        strongest = targets.sources[int(np.argmax(np.nan_to_num(targets.strengths)))]
+        self.psf_flux_variances = (own[:, 2] + (strongest.deviation_variances or (0, 0, 0))[2]) / 2
+        self.deviation_variances += np.column_stack([own[:, :2], self.psf_flux_variances])
         centres = np.array([1, 1, 0]) * _CHANNEL_CENTRE_PX**2 * (len(dataset.channels) > 1)
         others = centres + [source.disk_variances or (0, 0, 0) for source in self.sources]
         self.variances = self.deviation_variances + others + (0, 0, targets.field.flux_variance)

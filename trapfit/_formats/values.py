@@ -73,7 +73,12 @@ def switch(value: Any, what: str) -> bool:
 def pixel_scale(value: Any) -> float | None:
     if value is None:
         return None
-    return number(in_unit(value, "mas", "--pixel-scale"), "--pixel-scale", positive=True)
+    scale = number(in_unit(value, "mas", "--pixel-scale"), "--pixel-scale", positive=True)
+    if scale < 0.5:  # finer than any camera's
+        raise InputError(
+            f"The pixel scale looks like arcseconds. Give it in mas: --pixel-scale {1000 * scale:g}."
+        )
+    return scale
 
 
 def pair(value: Any, what: str) -> Position:

@@ -14,8 +14,8 @@ from .._base.arrays import distances, filled, middle, radii, with_nearest
 from .samples import Pixels
 from .symmetry import brightest_region, point_symmetry
 
-# A centre is mostly right, and otherwise off by half a pixel, one, or now and then by far more.
-_WRONG_IF_GIVEN, _WRONG_IF_GUESSED, _USUAL_FAULT_PX = 0.15, 0.5, 0.4
+# A centre is mostly right, and otherwise off by what satellite spots leave, or now and then by far more.
+_WRONG_IF_GIVEN, _WRONG_IF_GUESSED, _USUAL_FAULT_PX = 0.3, 0.5, 0.12
 # Of a halo that tells its centre: within a FWHM of the stated one, and farther off. Noise has 1.
 _MOST_ASYMMETRY = 0.6, 0.35
 _CLEAR_ASYMMETRY = 0.2  # Without the speckles' word for it, more may be a star and a companion together.
@@ -29,8 +29,8 @@ _ERROR_FACTOR, _LEAST_ERROR_FWHM = 1.25, 0.01
 _LEAST_SIGMA = 5.0  # of the speckles' symmetry
 
 
-def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -> tuple[Array, float]:
-    """What to add (2,) to the cube's centres, and the error that is left on each axis.
+def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -> tuple[Array, float, float]:
+    """What to add (2,) to the cube's centres, the chance that they are then off, and by how many px.
 
     Nothing is added unless the centres are more probably wrong than right.
     """
@@ -40,15 +40,17 @@ def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -
     offset, error = next((fit for fit in fits if math.isfinite(fit[1])), (guess, math.inf))
     if math.isinf(error):
         if asymmetry > _CLEAR_ASYMMETRY:
-            return np.zeros(2), 0.0
+            return np.zeros(2), 0.0, 0.0
         error = fwhm * max(_HALO_ERROR_FWHM, asymmetry)
     square = float(offset @ offset)
     prior = _WRONG_IF_GIVEN if is_given else _WRONG_IF_GUESSED
     if_wrong = prior * _student(square, math.hypot(_USUAL_FAULT_PX, error), 1)
     wrong = if_wrong / (if_wrong + (1 - prior) * _student(square, error, _SECTORS - 1))
     if wrong < 0.5:
-        return np.zeros(2), math.sqrt(wrong * (error**2 + square / 2))
-    return offset.round(2), math.sqrt(error**2 + (1 - wrong) * square / 2)
+        # Where the frames say little, a fault is still of its usual size.
+        share = 1 / (1 + error**2 / (_USUAL_FAULT_PX**2 + square))
+        return np.zeros(2), wrong, math.sqrt(share * (error**2 + share * square / 2))
+    return offset.round(2), 1.0, math.sqrt(error**2 + (1 - wrong) * square / 2)
 
 
 def _student(square: float, scale: float, freedom: float) -> float:

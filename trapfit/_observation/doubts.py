@@ -69,8 +69,6 @@ def psf_doubts(psfs: Psfs, microns: Array | None, has_throughput: bool) -> Itera
         )
 
 
-def unit_doubts(scale_mas: float | None, amplitude: float) -> Iterator[str]:
-    if scale_mas is not None and scale_mas < 0.5:
-        yield f"The pixel scale looks like arcseconds. If so, give --pixel-scale {1000 * scale_mas:g}."
+def amplitude_doubts(amplitude: float) -> Iterator[str]:
     if not 0.3 < amplitude < 3:
         yield f"--amplitudes average {amplitude:.3g}, and contrasts are divided by that. Scale them to 1."

@@ -254,10 +254,12 @@ class Observation:
             meaning = "so contrasts are peak counts" if self._peak_counts else "times --psf-scale"
             remarks.note(f"The PSF is a stand-in ({psfs.stand_in}) of unit peak, {meaning}.")
 
-        # Let the starlight correct the centre and a stand-in's width.
+        # Let the starlight correct the centre and the PSF's width.
         fwhm = float(psfs.widths[self.n_channels // 2])
         is_given = center is not None or centers is not None
-        self.center_err_px, corrections = correct_center(pixels, self._library, line, fwhm, is_given, remarks)
+        doubt, corrections = correct_center(pixels, self._library, line, fwhm, is_given, remarks)
+        self._center_doubt = chance, fault_px = doubt
+        self.center_err_px = chance**0.5 * fault_px
         corrections += correct_width(psfs, pixels, self._library, microns, fwhm_px, remarks)
         self._corrections = tuple(corrections)  # which results repeat
         for stack, errors, scale in zip(psfs.stacks, psfs.errors, scales, strict=True):
@@ -271,11 +273,11 @@ class Observation:
         if references is None and not found:
             found += doubts.motion_doubts(np.ptp(self.angles_deg), self._microns, self.fwhm_px, self._edge_px)
         found += doubts.psf_doubts(psfs, self._microns, throughput is not None)
-        found += doubts.unit_doubts(self.pixel_scale_mas, line.amplitudes.mean())
+        found += doubts.amplitude_doubts(line.amplitudes.mean())
         self._notes = tuple(remarks.notes)
         self._sealed = True
-        for doubt in found:
-            remarks.warn(doubt)
+        for words in found:
+            remarks.warn(words)
 
     @classmethod
     def from_files(

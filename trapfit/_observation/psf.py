@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._base import Array, InputError, single_threaded_blas
-from .._base.arrays import distances
+from .._base.arrays import distances, widened
 from .._formats import values
 from .._formats.images import Images, as_images, in_memory
 from .._formats.remarks import Remarks
@@ -40,6 +40,7 @@ class Psfs:
     ) -> None:
         self.stand_in = stand_in_named(psf)
         self.name = self.stand_in
+        self.is_rough = self.stand_in is not None  # whether the width is only a guess
         self.positions: Array | None = None
         if self.stand_in is not None:
             if oversampling not in (None, 1) or positions is not None:
@@ -101,9 +102,18 @@ class Psfs:
         if min(self.images.shape[-2:]) < 2.5 * self.widths.max():
             remarks.warn(
                 f"The PSF image is only {min(self.images.shape[-2:])} px wide, under 2.5 FWHM, so it "
-                "lacks the first Airy ring. Contrasts may be biased. Give --psf a wider one."
+                "lacks the first Airy ring. That was taken from model telescopes. Give --psf a wider one."
             )
         del self.images
+
+    def widen(self, zoom: float) -> None:
+        """Make the fitted PSFs so many times as wide, at the same flux."""
+        size = self.stacks[0].shape[-1]
+        size += 2 * math.ceil(size * max(zoom - 1, 0) / 2)
+        self.stacks = [widened(_padded(stack, size), zoom) for stack in self.stacks]
+        self.errors = [widened(_padded(modes, size), zoom) for modes in self.errors]
+        self.widths = self.widths * zoom
+        self.is_rough = True
 
     def _saturation(self, planes: Array) -> str | None:
         """What to say of flat tops, in at most 64 of the images. A hole leaves too little to go on."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, InputError
 from .._base.arrays import middle
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
@@ -45,11 +45,11 @@ def drop_redundant(cube: Pixels, needs_rotation: bool, remarks: Remarks) -> None
     )
     kept = np.setdiff1d(cube.frames, combined + repeats)
     if named and needs_rotation and len(kept) < MIN_FRAMES:
-        remarks.warn(
-            f"Some frames hold nothing new ({named}). Too few would be left without them, so they "
-            "were kept, and the errors will be too small. Give the single exposures."
+        raise InputError(
+            f"Some frames hold nothing new ({named}), and too few are left without them. Give the single "
+            "exposures, or frames of other stars with --references."
         )
-    elif named:
+    if named:
         remarks.warn(f"Dropped frames that hold nothing new, counted from 0 ({named}).")
         cube.frames = kept
 

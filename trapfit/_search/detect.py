@@ -148,6 +148,8 @@ def searches(dataset: Dataset, *fractions: float) -> list[Search]:
     """One search for each fraction of components; by default, for that of the settings."""
     fractions = fractions or (dataset.settings.fraction,)
     with single_threaded_blas():
+        if dataset.observation._may_be_radians:
+            _refuse_radians(dataset)
         fitter, maps = search_in_rounds(dataset, fractions)
         settings = [replace(fitter.dataset.settings, fraction=fraction) for fraction in fractions]
         return [_result(fitter, maps[i], own) for i, own in enumerate(settings)]
@@ -171,8 +173,6 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
 
     measured = {index: _measure(fitter, index, nulls, remains, errors) for index in found}
     strongest = max((abs(height) for _, height in measured.values()), default=0.0)
-    if observation._may_be_radians:
-        _refuse_radians(dataset, strongest)
     lobes = (
         sorted(lobes_among(taken, contrast[0], snr[0], layout) & set(found)) if observation._stand_in else []
     )
@@ -257,12 +257,16 @@ def _doubts_of_sign(nulls: NullFits, strongest_snr: float) -> list[str]:
     return [doubt]
 
 
-def _refuse_radians(dataset: Dataset, strongest_snr: float) -> None:
+def _refuse_radians(dataset: Dataset) -> None:
     """Small angles without a unit were read as degrees. A source under the other reading refutes that."""
-    other = Dataset(dataset.observation._in_radians(), dataset.settings, dataset.threads)
-    rough = maps_of(other, (dataset.settings.fraction,), (), SCOUTING)[0]
-    snr = np.nanmax(nulls_of(other, rough, ()).snr(0))
-    if _refutes(snr, strongest_snr):
+
+    def highest_snr(observation: Observation) -> float:
+        reading = Dataset(observation, dataset.settings, dataset.threads)
+        rough = maps_of(reading, (dataset.settings.fraction,), (), SCOUTING)[0]
+        return float(np.nanmax(nulls_of(reading, rough, ()).snr(0)))
+
+    snr = highest_snr(dataset.observation._in_radians())
+    if snr > _BEYOND_NOISE_SNR and _refutes(snr, highest_snr(dataset.observation)):
         raise InputError(
             f"The angles are in radians, it seems: read so, they show a source of S/N {snr:.0f}, and as "
             "degrees none as strong. Give --angle-unit rad."

@@ -14,10 +14,10 @@ from ..templates.forward import psf_at, throughput, zoomed
 from .dataset import Dataset, position_of, spectrum_of
 
 _LN_ZOOMS = np.linspace(-0.4, 0.4, 161)
-_WIDEST = 0.27, 0.39  # ln zoom of a file, and of a stand-in. A wider source is extended.
+_WIDEST = 0.27, 0.39  # ln zoom of a file, and of a rough PSF. A wider source is extended.
 _MOST_ELONGATION = 0.15  # of the PSF's variance. Seeing does no more, so the rest is the source's own.
 _TRIED = _LN_ZOOMS[::20]
-# The prior chance that the width is wrong, and by how much it then is: for a file, and for a stand-in.
+# The prior chance that the width is wrong, and by how much it then is: for a file, and for a rough PSF.
 _PRIORS = (0.1, 0.15), (0.9, 0.25)
 _SEEING = 0.015  # changes the width by as much, which each source's deviations allow for
 _MOST_SOURCES = 3
@@ -32,12 +32,12 @@ def fitted_zoom(dataset: Dataset, sources: list[Source], nulls: NullFits) -> tup
     strengths = [nulls.rough_snr(position_of(source), source.contrasts) for source in sources]
     bright = [sources[i] for i in np.argsort(-np.nan_to_num(strengths)) if strengths[i] > LASTING_SNR]
     tried = (_scan(dataset, sources, source, nulls) for source in bright[:_MOST_SOURCES])
-    is_stand_in = dataset.observation._stand_in is not None
-    scans = [scan for scan in tried if scan is not None and _is_a_point(scan[0], _WIDEST[is_stand_in])]
+    is_rough = dataset.observation._psfs.is_rough
+    scans = [scan for scan in tried if scan is not None and _is_a_point(scan[0], _WIDEST[is_rough])]
     if not scans:
         return 1.0, 0.0
     ln_likelihood, ln_flux = np.sum(scans, axis=0) / [[1], [len(scans)]]
-    chance, spread = _PRIORS[is_stand_in]
+    chance, spread = _PRIORS[is_rough]
     right, wrong = (np.exp(-0.5 * (_LN_ZOOMS / sigma) ** 2) / sigma for sigma in (_SEEING, spread))
     likelihood = np.exp(ln_likelihood - ln_likelihood.max())
     weights = chance * wrong * likelihood

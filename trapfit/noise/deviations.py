@@ -38,12 +38,13 @@ _LEAST_SIGNIFICANCE = 2.5  # sigma; that evidence takes about four
 # Larger changes that do not follow the seeing are clouds. The PSF is then held to suit the mean, and
 # the user, who is told, gives --amplitudes.
 _MOST_FLUX_ERROR = 0.08
-# The PSF's exposure is taken to be as short as a block, and to lie outside the sequence. If conditions last
-# an eighth of that, the sequence's mean holds a quarter of their variance. So the PSF's mean square distance
-# from that mean is 5/4 of the variance, and a block's is 3/4.
-_PSF_APART = 5 / 3
+# The PSF's exposure is one more draw of the conditions. If these last an eighth of the sequence, its mean
+# holds a quarter of their variance, and its blocks show only the other three.
+_PSF_APART = 4 / 3
 # The share of the shift that dimming each pixel would give, as in a Lyot coronagraph's images.
 _MASK_SHIFT = 0.45
+# A source is displaced by this much more if the mask hides the near side of its first Airy ring.
+_RING_FWHM, _RING_SHIFT_FWHM = 1.6, 0.008
 _ONE_SIDED = 1.25  # an error that is always outwards would otherwise lie on the very edge of its interval
 # Larger deviations would no longer be linear, and could make a source of anything.
 _LARGEST = 0.2
@@ -192,7 +193,11 @@ def near_the_mask(channel: Channel, separations_px: Array) -> Array:
     outer = throughput(channel, separations_px + channel.fwhm_px / 4)
     slope = 2 * np.log(outer / inner) / channel.fwhm_px
     shift = _MASK_SHIFT * (channel.fwhm_px / 2.355) ** 2 * slope
-    return np.square(np.column_stack([_ONE_SIDED * shift, 0 * shift, shift * slope]))
+    ring = throughput(channel, np.maximum(separations_px - _RING_FWHM * channel.fwhm_px, 0))
+    radial = np.hypot(
+        _ONE_SIDED * shift, _RING_SHIFT_FWHM * channel.fwhm_px * np.maximum(1 - ring / outer, 0)
+    )
+    return np.square(np.column_stack([radial, 0 * shift, shift * slope]))
 
 
 def _alike(track: Track, spline: Array, noise: Noise, spectrum: Array) -> Stamps:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._base import Array
-from .._base.arrays import radii
+from .._base.arrays import radii, widened
 from .._observation.channel import Channel
 from . import kernels
 from .pixels import Pixels, cover
@@ -264,10 +264,8 @@ def zoomed(channel: Channel, zoom: float, keeps_peak: bool) -> Channel:
     if zoom == 1:
         return channel
 
-    def widened(images: Array) -> Array:
-        offsets = np.arange(images.shape[-1]) - images.shape[-1] // 2
-        weights = np.sinc(offsets[:, None] / zoom - offsets) / (1 if keeps_peak else zoom)
-        return weights @ images @ weights.T
+    def scaled(images: Array) -> Array:
+        return widened(images, zoom) * (zoom**2 if keeps_peak else 1)
 
-    grid = channel.psf_grid and (channel.psf_grid[0], widened(channel.psf_grid[1]))
-    return replace(channel, psf=widened(channel.psf), psf_errors=widened(channel.psf_errors), psf_grid=grid)
+    grid = channel.psf_grid and (channel.psf_grid[0], scaled(channel.psf_grid[1]))
+    return replace(channel, psf=scaled(channel.psf), psf_errors=scaled(channel.psf_errors), psf_grid=grid)
