@@ -5,8 +5,7 @@
     python examples/benchmarks/epochs.py stacks     six nights: empty, and with a planet of S/N 3.5 on each
     python examples/benchmarks/epochs.py speed      time and memory against the number of nights
 
-Positions come from the simulator's geometry, which shares no code with the analysis. Except in `speed`, the
-stacks skip emcee and dynesty, which refine an orbit that is already found.
+Positions come from the simulator's geometry, which shares no code with the analysis.
 """
 
 import argparse
@@ -16,18 +15,19 @@ import warnings
 from collections import Counter
 
 import numpy as np
+from fields import in_processes
 
 import trapfit
-from trapfit._epochs.astrometry import Measurement, Source
+from trapfit._epochs.astrometry import Astrometry, MovingSource
 from trapfit._epochs.matching import match
 from trapfit._epochs.motion import judge_motion
-from trapfit._epochs.nights import Night, read_nights
-from trapfit._epochs.stacking import find_peaks, prepare_stack, run_stack
+from trapfit._epochs.nights import Night
 from trapfit._epochs.stars import BackgroundStars, checked_populations, host_star
 from trapfit._simulation.years import orbit_offsets, parallax_offsets
 from trapfit.inference import FieldLikelihood
 
 FRAMES = {"size": 65, "n_frames": 24}
+AXES = "ra_offset_mas", "dec_offset_mas"
 INNER_PX, OUTER_PX, PIXEL_MAS = 6, 30, 10.283
 
 
@@ -68,8 +68,7 @@ def measured(track, dates, error, rng, understated=1.0):
     root = error * np.array([[1, 0], rng.uniform((-0.5, 0.7), (0.5, 1.4))])
     noise = understated * rng.standard_normal((len(dates), 2)) @ root.T
     return [
-        Measurement(date, offset, root @ root.T, "")
-        for date, offset in zip(dates, track + noise, strict=True)
+        Astrometry(date, offset, root @ root.T, "") for date, offset in zip(dates, track + noise, strict=True)
     ]
 
 
@@ -91,7 +90,7 @@ def verdicts(arguments):
         error, understated = np.exp(rng.uniform(np.log(1), np.log(10))), 1 + (rng.random() < 0.1)
         measurements = measured(track[:count], dates[:count], error, rng, understated)
         stars = background_stars(star, dates[0])
-        values = judge_motion(Source(measurements), [], stars, rng)
+        values = judge_motion(MovingSource(measurements), [], stars, rng)
         rows.append((kind, values["motion"], values["ln_bound_over_background"], baseline))
         if np.isfinite(date := values["decisive_from_mjd"]):
             if kind == "bound":
@@ -99,7 +98,7 @@ def verdicts(arguments):
             else:
                 place = background_track(star, np.array([dates[0], date]), start, own)[1]
             measurements += measured(place[None], [date], error, rng, understated)
-            motion = judge_motion(Source(measurements), [], stars, rng)["motion"]
+            motion = judge_motion(MovingSource(measurements), [], stars, rng)["motion"]
             forecasts["right" if motion == kind else motion if motion == "undecided" else "wrong"] += 1
     kinds, motions, ln_odds, baselines = map(np.array, zip(*rows, strict=True))
     for kind in ("bound", "background"):
@@ -145,7 +144,7 @@ def crowd(arguments):
                     offset = turned @ tracks[number][k] + k * shift + rng.normal(0, 2, 2)
                     contrast = contrasts[number] * rng.lognormal(0, 0.15)
                     measurements.append(
-                        Measurement(date, offset, 4 * np.eye(2), str(number), k, contrast, 15.0, 0.002)
+                        Astrometry(date, offset, 4 * np.eye(2), str(number), k, contrast, 15.0, 0.002)
                     )
             truth[k] = {each.origin for each in measurements}
             nights.append(
@@ -187,61 +186,42 @@ def visible_track(star, dates, rng):
             return track
 
 
-def search_of(runs, dates, star, rng):
-    stars = background_stars(star, dates[0])
-    matches, nights, _ = match(read_nights(runs, dates, None)[0], [], stars, rng)
-    sources = [judge_motion(source, nights, stars, rng) for source in matches]
-    sources = [{**each, "id": k} for k, each in enumerate(sources, 1)]
-    return prepare_stack(nights, sources, stars), sources
-
-
-def recovers(stack, track):
-    """Whether a detected orbit is within a FWHM of the planet on most nights."""
-    for orbit in stack["orbits"]:
-        places = (
-            np.column_stack([-orbit["nights"]["ra_offset_mas"], orbit["nights"]["dec_offset_mas"]])
-            / PIXEL_MAS
-        )
-        if orbit["verdict"] == "detected" and np.median(np.hypot(*(places - track).T)) < 4:
-            return True
-    return False
-
-
-def detections(stack):
-    return sum(orbit["verdict"] == "detected" for orbit in stack["orbits"])
+def one_stack(job):
+    """Its numbers of orbits, of true and of false detections; the mean S/N a night; errors of position."""
+    seed, trial, snr = job
+    rng, star, dates, seeds = six_nights(seed, trial)
+    *track, middle = visible_track(star, np.append(dates, dates.mean()), rng)
+    runs = [night(seed) for seed in seeds]
+    if snr:
+        errors = [run.search.likelihood.at(*place)[1] for run, place in zip(runs, track, strict=True)]
+        runs = [night(s, [(*place, snr * e)]) for s, place, e in zip(seeds, track, errors, strict=True)]
+    seen = np.mean([run.search.likelihood.at(*place)[0] for run, place in zip(runs, track, strict=True)])
+    with warnings.catch_warnings(action="ignore"):
+        options = {"stack": True, "sampler": "emcee", "seed": trial, "threads": 1}
+        orbits = trapfit.epochs(runs, dates=dates, **star, **options).orbits
+    found = [row for row in orbits if row["verdict"] == "detected"]
+    misses = [[row[name] for name in AXES] - PIXEL_MAS * middle * (-1, 1) for row in found]
+    pulls = [
+        miss / [row[f"{name}_err"] for name in AXES]
+        for row, miss in zip(found, misses, strict=True)
+        if snr and np.hypot(*miss) < 4 * PIXEL_MAS
+    ]
+    return len(orbits), len(pulls[:1]), len(found) - len(pulls[:1]), seen, *(pulls or [[np.nan] * 2])[0]
 
 
 def stacks(arguments):
-    """Each trial is stacked empty. Every third one is then stacked again with a planet."""
-    tally, pulls, snrs = Counter(), [], []
-    for trial in range(arguments.count or 100):
-        rng, star, dates, seeds = six_nights(arguments.seed, trial)
-        track, bare = visible_track(star, dates, rng), [night(seed) for seed in seeds]
-        search, sources = search_of(bare, dates, star, rng)
-        tally["empty"] += 1
-        # Without a peak there is no verdict, and no need of null stacks.
-        if find_peaks(search, np.random.default_rng(trial).spawn(1)[0], threads=2)[0]:
-            stack = run_stack(search, sources, None, np.random.default_rng(trial), threads=2)
-            tally["empty, with a row"] += 1
-            tally["empty, probability under 0.01"] += int(stack["false_alarm_probability"] <= 0.01)
-            tally["empty, with a detection"] += detections(stack) > 0
-        if trial % 3:
-            continue
-        contrasts = [
-            arguments.snr * run.search.likelihood.at(*place)[1]
-            for run, place in zip(bare, track, strict=True)
-        ]
-        runs = [night(seed, [(*place, c)]) for seed, place, c in zip(seeds, track, contrasts, strict=True)]
-        snrs += [run.search.likelihood.at(*place)[0] for run, place in zip(runs, track, strict=True)]
-        stack = run_stack(*search_of(runs, dates, star, rng), None, rng, threads=2)
-        found = recovers(stack, track)
-        tally.update({"planets": 1, "detected": int(found), "other detections": detections(stack) - found})
-        if found:
-            best = stack["orbits"][0]["nights"]
-            pulls += list((best["dec_offset_mas"] - PIXEL_MAS * track[:, 1]) / best["dec_offset_mas_err"])
-        within = " and ".join(f"{np.mean(np.abs(pulls) < width):.0%}" for width in (1, 2)) if pulls else ""
-        print(f"{dict(tally)}; mean S/N {np.mean(snrs):.2f}; {within} of positions within one and two errors")
-    print(dict(tally))
+    """As many with a planet as without."""
+    count = arguments.count or 30
+    for snr, trials in ((arguments.snr, range(count)), (0, range(count, 2 * count))):
+        rows = np.array(in_processes(one_stack, [(arguments.seed, trial, snr) for trial in trials]))
+        listed, true, false = np.count_nonzero(rows[:, :3], axis=0)
+        print(
+            f"{count} stacks at {snr} errors: {listed} list an orbit, {true} detect it, {false} a false one"
+        )
+        if true:
+            pulls = np.abs(rows[rows[:, 1] > 0, 4:])
+            within = " and ".join(f"{np.mean(pulls < width):.0%}" for width in (1, 2))
+            print(f"  mean S/N {rows[:, 3].mean():.2f}; {within} of positions within one and two errors")
 
 
 def speed(arguments):

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import trapfit
 from trapfit._epochs.annealing import anneal
-from trapfit._epochs.astrometry import ERROR_CHANCES, ERROR_FACTORS, Measurement, Source
+from trapfit._epochs.astrometry import ERROR_CHANCES, ERROR_FACTORS, Astrometry, MovingSource
 from trapfit._epochs.kepler import draw_orbits, follow
 from trapfit._epochs.matching import match
 from trapfit._epochs.motion import fit_orbits, judge_motion
@@ -22,7 +22,7 @@ WIDE = (20.0, 0.2, 30, 40, 50, 58000)
 
 
 def source_of(dates, offsets):
-    return Source(Measurement(float(date), offsets[k], COVARIANCE, "") for k, date in enumerate(dates))
+    return MovingSource(Astrometry(float(date), offsets[k], COVARIANCE, "") for k, date in enumerate(dates))
 
 
 def judged(dates, offsets):

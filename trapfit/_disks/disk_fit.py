@@ -28,7 +28,7 @@ from .disk_models import Ring, shapes_of
 from .disk_nulls import DiskNulls
 from .disk_table import tabulated
 from .settling import Trial, noise_by_separation, scan
-from .with_planets import Scene
+from .with_planets import DiskAndPlanets
 
 _SMALLEST_RING_FWHM = 1.5  # a smaller one is a blob
 _DEFAULT_FWHM = 40  # beyond it a disk takes many minutes, so it must be asked for
@@ -52,7 +52,7 @@ def fit_disk(whole: Dataset, disk: Any, options: FitOptions, outer_is_given: boo
     has_stand_in = observation._stand_in is not None
     shapes = shapes_of(disk, sky_half(dataset), (smallest, outer + fwhm), fwhm, has_stand_in)
     rng, for_samplers = np.random.default_rng(options.seed).spawn(2)
-    scene = Scene(dataset, whole, shapes, rng)
+    scene = DiskAndPlanets(dataset, whole, shapes, rng)
     trial, nulls = scene.trial, DiskNulls(dataset, scene.trial, rng)
     wide = nulls.scale * nulls.widening
     table, summed, limits, inexact = tabulated(trial, wide, nulls.freedom, fwhm, rng)

@@ -27,7 +27,7 @@ _DISK_SIGMA = 5.0  # by which a planet must exceed what the disk leaves uncertai
 _FEWEST_CLUMPS, _CLUMP_SHARE = 3, 0.5  # of sources where the disk has this share of their peak
 
 
-class Scene:
+class DiskAndPlanets:
     """A disk's fit, how far it last `moved` in formal sigma, and the search without it.
 
     The `plain` search, of the data as they are, is made only if it is needed.

@@ -17,7 +17,7 @@ FIRM_SNR = 6.0  # about where one night detects a source, whatever its checks sa
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class Astrometry:
     """One offset (2,) with its covariance (2, 2)."""
 
     mjd: float
@@ -31,17 +31,17 @@ class Measurement:
     firm: bool = True  # whether its night alone shows it
     field_star: float = math.nan  # the chance that one as bright lies as near to the star
 
-    def repeats(self, other: "Measurement") -> bool:
+    def repeats(self, other: "Astrometry") -> bool:
         """Whether the two agree so well, in date, place and error, that they are one."""
         error = math.sqrt(np.trace(self.covariance))
         apart = math.dist(self.offset, other.offset) + abs(error - math.sqrt(np.trace(other.covariance)))
         return abs(self.mjd - other.mjd) < 0.01 and apart < 0.1 * error
 
 
-class Source:
+class MovingSource:
     """The measurements of one source in the order of time, and its number if a table gave it one."""
 
-    def __init__(self, measurements: Iterable[Measurement], number: int | None = None) -> None:
+    def __init__(self, measurements: Iterable[Astrometry], number: int | None = None) -> None:
         self.number = number
         self.measurements = sorted(measurements, key=lambda each: each.mjd)
         self.mjd = np.array([each.mjd for each in self.measurements])

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from .._base import Array, warn
 from .annealing import ln_sum
-from .astrometry import FIRM_SNR, Measurement, Mixture, Source, ln_gaussian, turned
+from .astrometry import FIRM_SNR, Astrometry, Mixture, MovingSource, ln_gaussian, turned
 from .nights import Night
 from .stars import YEAR_DAYS, BackgroundStars, projected
 
@@ -36,8 +36,11 @@ _WIDEST_TURN = math.radians(6)
 
 
 def match(
-    nights: Sequence[Night], published: Sequence[Source], stars: BackgroundStars, rng: np.random.Generator
-) -> tuple[list[Source], list[Night], list[str]]:
+    nights: Sequence[Night],
+    published: Sequence[MovingSource],
+    stars: BackgroundStars,
+    rng: np.random.Generator,
+) -> tuple[list[MovingSource], list[Night], list[str]]:
     """The sources, the nights with the errors that their misalignments call for, and the warnings."""
     sources = list(published)
     done: list[Night] = []
@@ -62,16 +65,18 @@ def match(
                     f"No source of {night.label} matches one of the earlier epochs. Check that it is of "
                     "the same star, and check its date, its pixel scale and the star's motion."
                 )
-        sources += [Source([each]) for k, each in enumerate(night.measurements) if k not in pairs.values()]
+        sources += [
+            MovingSource([each]) for k, each in enumerate(night.measurements) if k not in pairs.values()
+        ]
         done.append(night)
     for note in notes:
         warn(note)
     return [each for each in sources if len(each.mjd) > 1 or each.measurements[0].firm], done, notes
 
 
-def _joined(source: Source, new: Measurement, ln_rivals: Array) -> Source:
+def _joined(source: MovingSource, new: Astrometry, ln_rivals: Array) -> MovingSource:
     kept = [each for each in source.measurements if each.night is not None or not each.repeats(new)]
-    joined = Source([*kept, new], source.number)
+    joined = MovingSource([*kept, new], source.number)
     joined.ln_rivals = source.ln_rivals
     if len(kept) < len(source.mjd):
         warn(f"A table repeats {new.origin}. It counts once.")
@@ -88,7 +93,7 @@ class _Pairing:
 
     def __init__(
         self,
-        known: Sequence[Source],
+        known: Sequence[MovingSource],
         night: Night,
         earlier: Sequence[Night],
         stars: BackgroundStars,
@@ -114,7 +119,7 @@ class _Pairing:
         area = area or np.pi * np.square(self.offsets).sum(axis=1).max()
         ln_new = np.full(len(self.offsets), math.log((len(self.offsets) - 0.9) / area))
         for k, each in enumerate(night.measurements if earlier else ()):
-            before = _predict(Source([each]), earlier[-1].mjd, stars, self.ln_odds)
+            before = _predict(MovingSource([each]), earlier[-1].mjd, stars, self.ln_odds)
             contrast = each.contrast if earlier[-1].band == night.band else math.nan
             ln_new[k] += ln_sum(_ln_missed(earlier[-1], before, contrast, each.spurious, rng))
         self.ln_rest = self._ln_likeness(contrasts) - ln_new
@@ -215,9 +220,9 @@ def _assign(scores: Array, ln_missed: Array) -> tuple[float, dict[int, int]]:
     return float(gains[rows, columns].sum() + ln_missed.sum()), pairs
 
 
-def _predict(source: Source, mjd: float, stars: BackgroundStars, ln_odds: float) -> list[Mixture]:
+def _predict(source: MovingSource, mjd: float, stars: BackgroundStars, ln_odds: float) -> list[Mixture]:
     """Where a source may be on a date, under each hypothesis. `ln_odds` are those on a companion."""
-    recent = Source(source.measurements[k] for k in np.argsort(np.abs(source.mjd - mjd))[:_RECENT])
+    recent = MovingSource(source.measurements[k] for k in np.argsort(np.abs(source.mjd - mjd))[:_RECENT])
     background = projected(stars.fit(recent)[0], stars.design(np.array([mjd]))[0])
 
     # Orbits would be too slow for every pair of sources, so a Matern process stands in for them.
@@ -255,7 +260,7 @@ def _undone(offsets: Array, shift: Array) -> Array:
     return moved * math.cos(shift[2]) - turned(moved) * math.sin(shift[2])
 
 
-def _widened(measurement: Measurement, shift: Array) -> Measurement:
+def _widened(measurement: Astrometry, shift: Array) -> Astrometry:
     """With a misalignment as an error. It is not moved."""
     around = shift[2] * turned(measurement.offset)
     more = shift[:2] @ shift[:2] * np.eye(2) + np.outer(around, around)

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._base import Array
 from .annealing import anneal, ln_sum, mean_and_error, resampled
-from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, Source, ln_by_factor, polar
+from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, MovingSource, ln_by_factor, polar
 from .epoch_tables import Row, calendar_date
 from .kepler import draw_orbits, follow
 from .matching import STEADY_SHARE, VARIATION
@@ -31,7 +31,7 @@ _LASTING = 0.7  # and throughout the year after it
 
 
 def judge_motion(
-    source: Source, nights: Sequence[Night], stars: BackgroundStars, rng: np.random.Generator
+    source: MovingSource, nights: Sequence[Night], stars: BackgroundStars, rng: np.random.Generator
 ) -> Row:
     """A row of ``sources.ecsv``, with the astrometry and samples of both posteriors."""
     orbit_mjd = source.mjd[source.anchor]
@@ -108,7 +108,7 @@ def judge_motion(
     }
 
 
-def _ln_prior_odds(source: Source) -> float:
+def _ln_prior_odds(source: MovingSource) -> float:
     """For a companion, before its motion is seen. They are even unless a run knew its star.
 
     One epoch shows no motion, so it gets no verdict from them.
@@ -117,7 +117,7 @@ def _ln_prior_odds(source: Source) -> float:
     return math.log(_COMPANIONS / np.median(chances)) if chances and len(source.mjd) > 1 else 0.0
 
 
-def fit_orbits(source: Source, star: HostStar, rng: np.random.Generator) -> tuple[float, float, Array]:
+def fit_orbits(source: MovingSource, star: HostStar, rng: np.random.Generator) -> tuple[float, float, Array]:
     """The log density of all measurements given the anchor, its error, and orbits (n, 7) at the anchor."""
     anchor = source.anchor
 
@@ -156,7 +156,11 @@ def _own_motion(background: Mixture, stars: BackgroundStars) -> tuple[Array, Arr
 
 
 def _ln_undetected(
-    source: Source, tracks: Array, missed: Sequence[Night], nights: Sequence[Night], rng: np.random.Generator
+    source: MovingSource,
+    tracks: Array,
+    missed: Sequence[Night],
+    nights: Sequence[Night],
+    rng: np.random.Generator,
 ) -> Array:
     """The log likelihood (n,) of the nights that missed a source, for its tracks (n, missed, 2)."""
     total = np.zeros(len(tracks))
@@ -170,7 +174,7 @@ def _ln_undetected(
     return np.logaddexp(math.log(spurious), math.log1p(-spurious) + total)
 
 
-def _contrasts(source: Source, night: Night, nights: Sequence[Night]) -> tuple[Array, Array]:
+def _contrasts(source: MovingSource, night: Night, nights: Sequence[Night]) -> tuple[Array, Array]:
     """Contrasts that the source may have on a night, and their log chances."""
     seen = [(m, nights[m.night]) for m in source.measurements if m.night is not None and m.contrast > 0]
     alike = [each for each, other in seen if other.band == night.band]
@@ -210,7 +214,7 @@ def _verdict(ln_odds: float, error: float, misfits: Sequence[float], own: float 
 
 
 def _settling_date(
-    source: Source,
+    source: MovingSource,
     after: float,
     orbits: Array,
     stars: BackgroundStars,

@@ -22,7 +22,7 @@ from .._results.run import Run
 from .._results.search import Candidate, Search
 from .._results.text import amplitude_unit
 from ..inference import FieldLikelihood
-from .astrometry import FIRM_SNR, Measurement, turned
+from .astrometry import FIRM_SNR, Astrometry, turned
 from .stars import numbers
 
 _ARTEFACTS = 0.002  # the share of even the brightest sources that are ghosts, or the like
@@ -45,7 +45,7 @@ class Night:
     calibration: Uncertainties
     likelihood: FieldLikelihood = NO_MAPS
     ignored: Sequence[tuple[Array, float]] = ()  # masked and negative sources, as (offset, S/N)
-    measurements: Sequence[Measurement] = ()
+    measurements: Sequence[Astrometry] = ()
     observer_au: tuple[float, float, float] | None = None  # from the Earth
 
     def in_pixels(self, offsets: Array) -> tuple[Array, Array]:
@@ -190,7 +190,7 @@ def _night(label: str, run: Run, mjd: float, band: int, number: int) -> Night:
     return replace(night, measurements=list(measured))
 
 
-def _measurement(source: Fit | Candidate, night: Night, number: int) -> Measurement:
+def _measurement(source: Fit | Candidate, night: Night, number: int) -> Astrometry:
     firm = source.snr >= FIRM_SNR
     if isinstance(source, Fit):
         samples = np.array([source._total["ra_offset_mas"], source._total["dec_offset_mas"]])
@@ -207,6 +207,6 @@ def _measurement(source: Fit | Candidate, night: Night, number: int) -> Measurem
         covariance = error**2 * np.eye(2) + calibration @ calibration.T
         spurious = 0.1 if firm else 0.5
     origin = f"{night.label}, candidate {source.id}"
-    return Measurement(
+    return Astrometry(
         night.mjd, offset, covariance, origin, number, source.contrast, source.snr, spurious, firm
     )

@@ -12,7 +12,7 @@ from .._base import Array, InputError, warn
 from .._formats.columns import Column
 from .._formats.spelling import parse_date, unit_in, words
 from .._formats.text_tables import read_table
-from .astrometry import Measurement, Source, turned
+from .astrometry import Astrometry, MovingSource, turned
 from .stars import YEAR_DAYS, HostStar
 
 _KINDS = {"seppa": ("sep", "pa"), "radec": ("raoff", "decoff")}
@@ -27,9 +27,9 @@ _LEAST_MAS = 15.0  # nothing has been imaged this close
 _FASTEST = 300.0  # mas/yr, that a far star or a wide companion has of its own
 
 
-def read_published(paths: Iterable[Path], star: HostStar) -> list[Source]:
+def read_published(paths: Iterable[Path], star: HostStar) -> list[MovingSource]:
     """The objects of some tables. Radial velocities, and the star's own wobble, are left out."""
-    objects: dict[int, list[Measurement]] = defaultdict(list)
+    objects: dict[int, list[Astrometry]] = defaultdict(list)
     for path in paths:
         for number, measurements in _read_table(path, star).items():
             for each in measurements:
@@ -37,10 +37,10 @@ def read_published(paths: Iterable[Path], star: HostStar) -> list[Source]:
                     warn(f"{path} repeats object {number} at {each.mjd:g}. It counts once.")
                 else:
                     objects[number].append(each)
-    return [Source(measurements, number) for number, measurements in objects.items()]
+    return [MovingSource(measurements, number) for number, measurements in objects.items()]
 
 
-def _read_table(path: Path, star: HostStar) -> dict[int, list[Measurement]]:
+def _read_table(path: Path, star: HostStar) -> dict[int, list[Astrometry]]:
     columns = _named_columns(path)
     units = {name: column.unit for name, column in columns.items() if column.unit}
     values = {name: column.numbers() for name, column in columns.items() if _NUMERIC.fullmatch(name)}
@@ -58,7 +58,7 @@ def _read_table(path: Path, star: HostStar) -> dict[int, list[Measurement]]:
         offset, covariance = _on_sky(row, kind, names, units, where)
         # orbitize! calls the star object 0, but other tables count their sources from 0.
         if row["object"] or math.hypot(*offset) >= _LEAST_MAS:
-            objects[int(row["object"])].append(Measurement(mjd, offset, covariance, path.name))
+            objects[int(row["object"])].append(Astrometry(mjd, offset, covariance, path.name))
             bare_angles += [row[names[1]]] if kind == "seppa" and names[1] not in units else []
     if not objects:
         raise InputError(f"{path} holds no position of a companion in mas. {_LAYOUTS}")
@@ -68,7 +68,7 @@ def _read_table(path: Path, star: HostStar) -> dict[int, list[Measurement]]:
             "Put the unit in their heading, as in 'pa [rad]' or 'pa [deg]'."
         )
     has_unit = units.keys() & {"sep", "raoff", "quant1"}
-    if not has_unit and all(_may_be_arcsec(Source(each), star) for each in objects.values()):
+    if not has_unit and all(_may_be_arcsec(MovingSource(each), star) for each in objects.values()):
         raise InputError(
             f"The offsets in {path} are so small or so steady that they may be arcsec, not mas. "
             "Put the unit in their heading, as in 'sep [arcsec]' or 'raoff [mas]'."
@@ -76,7 +76,7 @@ def _read_table(path: Path, star: HostStar) -> dict[int, list[Measurement]]:
     return objects
 
 
-def _may_be_arcsec(source: Source, star: HostStar) -> bool:
+def _may_be_arcsec(source: MovingSource, star: HostStar) -> bool:
     """Arcsec that are read as mas hide a background star's motion, and so make it seem bound."""
     widest = np.hypot(*source.offsets.T).max()
     least_error, most_error = np.sqrt(np.linalg.eigvalsh(source.covariances).max(axis=0))

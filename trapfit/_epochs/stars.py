@@ -12,7 +12,7 @@ import erfa
 import numpy as np
 
 from .._base import Array, InputError, silenced, warn
-from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, Source
+from .astrometry import ERROR_CHANCES, ERROR_FACTORS, Mixture, MovingSource
 
 YEAR_DAYS = 365.25
 _SUN_GM = 1.3271244e20 * (YEAR_DAYS * 86400) ** 2 / erfa.DAU**3  # au^3 / yr^2, from IAU 2015 B3
@@ -83,7 +83,7 @@ class BackgroundStars:
         widths = np.broadcast_arrays(1, 1, sigma, sigma, parallax)
         return np.transpose(means) + self.fixed, np.transpose(widths)
 
-    def fit(self, source: Source) -> tuple[Mixture, float]:
+    def fit(self, source: MovingSource) -> tuple[Mixture, float]:
         """The posterior, with a Gaussian for each population and factor on the errors; and its misfit.
 
         The weights sum to the density of all measurements but one, given that one.

@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from .._base import Array
 from .._base.arrays import distances, filled, middle, radii, with_nearest
-from .samples import Pixels
+from .samples import Frames
 from .symmetry import brightest_region, point_symmetry
 
 # A centre is mostly right, and otherwise off by what satellite spots leave, or now and then by far more.
@@ -29,7 +29,7 @@ _ERROR_FACTOR, _LEAST_ERROR_FWHM = 1.25, 0.01
 _LEAST_SIGMA = 5.0  # of the speckles' symmetry
 
 
-def center_fault(cube: Pixels, angles_deg: Array, fwhm: float, is_given: bool) -> tuple[Array, float, float]:
+def center_fault(cube: Frames, angles_deg: Array, fwhm: float, is_given: bool) -> tuple[Array, float, float]:
     """What to add (2,) to the cube's centres, the chance that they are then off, and by how many px.
 
     Nothing is added unless the centres are more probably wrong than right.
@@ -58,7 +58,7 @@ def _student(square: float, scale: float, freedom: float) -> float:
     return (1 + square / scale**2 / freedom) ** (-freedom / 2 - 1) / scale**2
 
 
-def _halo_offset(cube: Pixels, angles_deg: Array, fwhm: float) -> tuple[Array, float] | None:
+def _halo_offset(cube: Frames, angles_deg: Array, fwhm: float) -> tuple[Array, float] | None:
     """Of the middle channel's symmetric light from the cube's centres, with its asymmetry; or None."""
     k = len(cube.channels) // 2
     picked = np.unique(np.linspace(0, len(cube.frames) - 1, 7).astype(int))
@@ -92,7 +92,7 @@ def _halo_offset(cube: Pixels, angles_deg: Array, fwhm: float) -> tuple[Array, f
     return None if abs(end - start) > max(3 * miss, 0.6) else found
 
 
-def _brightest_offset(cube: Pixels, k: int, fwhm: float) -> Array:
+def _brightest_offset(cube: Frames, k: int, fwhm: float) -> Array:
     step = 1 + min(cube.shape[2:]) // 400  # a large frame is thinned, for speed
     block = min(max(round(fwhm / step), 3), *cube.shape[2:])
     frames = cube.data.read(cube.channels[k], cube.frames[[0, -1]])
@@ -100,7 +100,7 @@ def _brightest_offset(cube: Pixels, k: int, fwhm: float) -> Array:
     return place - cube.centers[k, [0, -1]].mean(axis=0)
 
 
-def _speckle_offset(cube: Pixels, guess: Array, fwhm: float) -> tuple[Array, float]:
+def _speckle_offset(cube: Frames, guess: Array, fwhm: float) -> tuple[Array, float]:
     """The offset at which the speckles best match their half turn. Its error is infinite if they do not."""
     half = min(math.ceil(_SPECKLES_FWHM[1] * fwhm), _WIDEST_PX)
     images, stars, known = _speckles(cube, guess, half, fwhm)
@@ -148,7 +148,7 @@ def _speckle_offset(cube: Pixels, guess: Array, fwhm: float) -> tuple[Array, flo
     return guess, math.inf
 
 
-def _speckles(cube: Pixels, offset: Array, half: int, fwhm: float) -> tuple[Array, Array, Array]:
+def _speckles(cube: Frames, offset: Array, half: int, fwhm: float) -> tuple[Array, Array, Array]:
     """Squares in which all speckles are equally strong, the centres (n, 2) in them, and the known pixels."""
     channels = np.unique(np.linspace(0, len(cube.channels) - 1, 5).round().astype(int))
     rows = np.unique(np.linspace(0, len(cube.frames) - 1, _LOOKS // len(channels)).astype(int))

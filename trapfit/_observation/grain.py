@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._base import Array
 from .._base.arrays import distances, filled, ring_medians
-from .samples import Pixels
+from .samples import Frames
 
 # The PSF's width over the speckles' is 0.9 on JWST, 1.0 to 1.1 in simulations and 1.15 on NACO.
 USUAL_RATIO, RATIO_LIMITS = 1.05, (0.78, 1.33)
@@ -21,13 +21,13 @@ LASTING_SHARE = 0.35
 FINEST_CYCLES = 0.47
 
 
-def width_by_speckles(cube: Pixels, library: Pixels | None, fwhm: float) -> float | None:
+def width_by_speckles(cube: Frames, library: Frames | None, fwhm: float) -> float | None:
     """The middle channel's FWHM as its speckles show it, if they rule out `fwhm`."""
     grain = grain_px(cube, library)
     return None if grain is None or RATIO_LIMITS[0] < fwhm / grain < RATIO_LIMITS[1] else USUAL_RATIO * grain
 
 
-def grain_px(cube: Pixels, library: Pixels | None, radius: int = 32) -> float | None:
+def grain_px(cube: Frames, library: Frames | None, radius: int = 32) -> float | None:
     """The FWHM that the middle channel's speckles imply, or None if they are too faint to tell."""
     k = len(cube.channels) // 2
     stamps = cube.around(k, np.unique(np.linspace(0, len(cube.frames) - 1, 3).astype(int)), radius)[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base import Array
 from .observation import Observation
-from .samples import Pixels
+from .samples import Frames
 
 
 def describe(obs: Observation) -> list[str]:
@@ -41,7 +41,7 @@ def describe(obs: Observation) -> list[str]:
     return [*lines, *obs._notes]
 
 
-def _frames(count: int, pixels: Pixels) -> str:
+def _frames(count: int, pixels: Frames) -> str:
     _, total, height, width = pixels.shape
     weights = f", weights from {pixels.weights_flag}" if pixels.weights_flag else ""
     return f"{_share(count, total)}, {width} x {height} px (x by y){weights}"

@@ -12,12 +12,12 @@ from .._formats.remarks import Remarks
 from .._formats.size_limits import require_memory
 from .._formats.values import listed, shape_text, star_positions
 from .channel import References
-from .samples import Pixels, arranged
+from .samples import Frames, arranged
 
 FLAG = "--references"
 
 
-def open_library(frames: Any, centers: Any, variance: Any, target: Pixels, remarks: Remarks) -> Pixels:
+def open_library(frames: Any, centers: Any, variance: Any, target: Frames, remarks: Remarks) -> Frames:
     """The reference frames that can be used, in the target's channels and units."""
     images = as_images(frames, FLAG)
     intro = f"{FLAG} has shape {shape_text(images.shape)}"
@@ -27,9 +27,9 @@ def open_library(frames: Any, centers: Any, variance: Any, target: Pixels, remar
     if len(layer.planes) != target.shape[0]:
         raise InputError(f"{intro}, but the cube has {target.shape[0]} channel(s). Give it the cube's axes.")
     if variance is None and target.gain:
-        library = Pixels(layer, FLAG, {"--gain": target.gain}, target.read_noise)
+        library = Frames(layer, FLAG, {"--gain": target.gain}, target.read_noise)
     else:
-        library = Pixels(layer, FLAG, {"--reference-variance": variance}, None)
+        library = Frames(layer, FLAG, {"--reference-variance": variance}, None)
     library.channels = target.channels
     library.unit = target.unit
     library.variance_unit = target.variance_unit
@@ -51,7 +51,7 @@ def open_library(frames: Any, centers: Any, variance: Any, target: Pixels, remar
     return library
 
 
-def cut_references(library: Pixels, k: int, box: Array, star: Array) -> References:
+def cut_references(library: Frames, k: int, box: Array, star: Array) -> References:
     """The `k`-th channel in use, for a `box` of a target whose star is at `star`."""
     centers = library.centers[k]
     moves = np.round(centers - star).astype(int)
@@ -76,14 +76,14 @@ def _batches(places: Array) -> Iterator[tuple[Array, Array]]:
             yield place, batch
 
 
-def _names(library: Pixels, picked: Any) -> tuple[str, ...]:
+def _names(library: Frames, picked: Any) -> tuple[str, ...]:
     names = library.data.images.names
     return tuple(
         names[k] if len(names) == library.shape[1] else f"reference {k}" for k in library.frames[picked]
     )
 
 
-def _centers(library: Pixels, given: Any, target: Pixels, remarks: Remarks) -> Array:
+def _centers(library: Frames, given: Any, target: Frames, remarks: Remarks) -> Array:
     n_channels, n_frames, height, width = library.shape
     if given is None:
         if (height, width) != target.shape[2:]:
@@ -106,7 +106,7 @@ def _centers(library: Pixels, given: Any, target: Pixels, remarks: Remarks) -> A
     return centers
 
 
-def _repeats(library: Pixels, target: Pixels) -> Array:
+def _repeats(library: Frames, target: Frames) -> Array:
     """Which references repeat earlier ones, and so would look free of noise. None may be the target's."""
     k = len(library.channels) // 2
 
@@ -115,12 +115,12 @@ def _repeats(library: Pixels, target: Pixels) -> Array:
     strip = (int(np.clip(margin, 2, 32)), 0)
     whole = library.shape[:1:-1]
 
-    def around(pixels: Pixels, rows: Array, reach: Any) -> Array:
+    def around(pixels: Frames, rows: Array, reach: Any) -> Array:
         star = np.round(pixels.centers[k, rows[0]]).astype(int)
         box = np.array([star - reach, star + reach + 1])
         return pixels.data.read(pixels.channels[k], pixels.frames[rows], box)
 
-    first: dict[bytes, tuple[Pixels, int]] = {}
+    first: dict[bytes, tuple[Frames, int]] = {}
     repeats = np.zeros(len(library.frames), bool)
     for pixels in (target, library):
         for _, rows in _batches(np.round(pixels.centers[k])):

@@ -23,7 +23,7 @@ from .geometry import pixel_matrix_of
 from .library import cut_references, open_library
 from .psf import Psfs
 from .redundancy import drop_redundant
-from .samples import Pixels, cube_layer
+from .samples import Frames, cube_layer
 from .selection import drop_lost, require_frames, select
 from .starlight import correct_center, correct_width
 from .timeline import Timeline, bin_images, bin_means, bin_starts, bin_sweeps, oriented, star_centers
@@ -204,7 +204,7 @@ class Observation:
             raise InputError("--reference-centers and --reference-variance need --references. Give it too.")
         layer = cube_layer(cube, len(given_deg), microns, not _needs_rotation(references, microns), remarks)
         weights = {"--variance": variance, "--inverse-variance": inverse_variance, "--gain": gain}
-        self._pixels = pixels = Pixels(layer, "the cube", weights, read_noise, bad_pixels)
+        self._pixels = pixels = Frames(layer, "the cube", weights, read_noise, bad_pixels)
         self._shape = pixels.shape
         self._matrix = pixel_matrix_of(pixel_matrix, anamorphism, flip_x, remarks)
         self._psfs = psfs = Psfs(psf, psf_axis, psf_oversampling, psf_positions, pixels.shape, remarks)

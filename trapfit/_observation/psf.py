@@ -13,7 +13,7 @@ from .._formats.images import Images, as_images, in_memory
 from .._formats.remarks import Remarks
 from .._formats.spelling import stand_in_named
 from .psf_stack import FIX, prepare
-from .samples import Pixels
+from .samples import Frames
 from .saturation import FLAT, saturation
 from .star_image import OUTSHINES, find_star, without_rays
 from .timeline import bin_means
@@ -69,7 +69,7 @@ class Psfs:
         images = (self.images.read([plane], dtype=float)[0] for plane in self._planes(channel, frames))
         return any(find_star(image) is None for image in images)
 
-    def fit(self, cube: Pixels, starts: Array, fwhm_px: Any, remarks: Remarks) -> None:
+    def fit(self, cube: Frames, starts: Array, fwhm_px: Any, remarks: Remarks) -> None:
         """For the cube's channels and frames in use, which are binned from `starts`."""
         rows = [tuple(self._planes(channel, cube.frames)) for channel in cube.channels]
         average = self.axis != "frame" and self.positions is None
@@ -133,7 +133,7 @@ class Psfs:
             raise InputError(f"{text} Contrasts would be wrong. {FIX}")
         return text
 
-    def draw(self, cube: Pixels, microns: Array | None, fwhm_px: Any, remarks: Remarks) -> None:
+    def draw(self, cube: Frames, microns: Array | None, fwhm_px: Any, remarks: Remarks) -> None:
         """Stand-ins of unit peak. `microns` are those of all the cube's channels."""
         name = str(self.stand_in)
         if fwhm_px is None:

@@ -13,13 +13,13 @@ from .._base.arrays import middle
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
 from .._formats.values import listed
-from .samples import Pixels
+from .samples import Frames
 
 # With fewer pixels, a match could be chance.
 FEWEST_PIXELS = 32
 
 
-def drop_redundant(cube: Pixels, needs_rotation: bool, remarks: Remarks) -> None:
+def drop_redundant(cube: Frames, needs_rotation: bool, remarks: Remarks) -> None:
     """Narrow the cube to the frames that are exposures of their own."""
     channels = np.unique(cube.channels[[0, len(cube.channels) // 2, -1]])
     sample = _sample(cube, channels)
@@ -54,7 +54,7 @@ def drop_redundant(cube: Pixels, needs_rotation: bool, remarks: Remarks) -> None
         cube.frames = kept
 
 
-def _sample(cube: Pixels, channels: Array) -> Array:
+def _sample(cube: Frames, channels: Array) -> Array:
     """Values (frame, pixel) from four rows, which hold hundreds of pixels and cost little to read."""
     _, n_frames, height, width = cube.shape
     box = ((0, height // 2 - 2), (width, height // 2 + 2))
@@ -65,7 +65,7 @@ def _sample(cube: Pixels, channels: Array) -> Array:
     return sample[:, np.mean(np.abs(sample) > 0, axis=0) > 0.25]  # neither padding nor a mask
 
 
-def _repeats(cube: Pixels, channels: Array, sample: Array) -> list[int]:
+def _repeats(cube: Frames, channels: Array, sample: Array) -> list[int]:
     def whole(frame: int) -> Array:
         return np.array([cube.data.read(k, [frame], dtype=float) for k in channels])
 

@@ -74,7 +74,7 @@ def cube_layer(cube: Any, n_angles: int, microns: Array | None, one_will_do: boo
     return layer
 
 
-class Pixels:
+class Frames:
     """Reads regions of the cube or of the references, with NaN for each sample that must not be used.
 
     `channels` and `frames` are the indices of those in use, and `centers` (channel, frame, 2) the

@@ -9,10 +9,10 @@ from .._formats import values
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MIN_FRAMES
 from .psf import Psfs
-from .samples import Pixels
+from .samples import Frames
 
 
-def select(cube: Pixels, channels: Any, drop_frames: Any, remarks: Remarks) -> None:
+def select(cube: Frames, channels: Any, drop_frames: Any, remarks: Remarks) -> None:
     """Narrow the cube to what the user asks for."""
     if channels is not None:
         cube.channels = values.indices(channels, cube.shape[0], "--channels", "channel")
@@ -28,7 +28,7 @@ def select(cube: Pixels, channels: Any, drop_frames: Any, remarks: Remarks) -> N
         raise InputError("No frame is left. Drop fewer frames.")
 
 
-def drop_lost(cube: Pixels, psfs: Psfs, microns: Array | None, remarks: Remarks) -> None:
+def drop_lost(cube: Frames, psfs: Psfs, microns: Array | None, remarks: Remarks) -> None:
     """Narrow the cube to the channels and frames that hold data. Every channel keeps the same frames."""
     empty = np.array([cube.empty_frames(channel) for channel in cube.channels])
     if empty.all():
@@ -60,7 +60,7 @@ def drop_lost(cube: Pixels, psfs: Psfs, microns: Array | None, remarks: Remarks)
     cube.frames = cube.frames[~dropped]
 
 
-def _is_constant(cube: Pixels, channel: int, frames: Array) -> bool:
+def _is_constant(cube: Frames, channel: int, frames: Array) -> bool:
     images = (cube.read(channel, [frame])[0] for frame in frames)
     return not any(np.fmax.reduce(image, axis=None) > np.fmin.reduce(image, axis=None) for image in images)
 

@@ -10,12 +10,12 @@ from .centering import center_fault
 from .grain import width_by_speckles
 from .psf import Psfs
 from .psf_stack import FIX
-from .samples import Pixels
+from .samples import Frames
 from .timeline import Timeline
 
 
 def correct_center(
-    cube: Pixels, library: Pixels | None, line: Timeline, fwhm: float, is_given: bool, remarks: Remarks
+    cube: Frames, library: Frames | None, line: Timeline, fwhm: float, is_given: bool, remarks: Remarks
 ) -> tuple[tuple[float, float], list[str]]:
     """Move the centres to where the frames show the star. Also returns the chance and size of a fault."""
     stated = np.median(cube.centers, axis=(0, 1))
@@ -37,7 +37,7 @@ def correct_center(
 
 
 def correct_width(
-    psfs: Psfs, cube: Pixels, library: Pixels | None, microns: Array | None, fwhm_px: Any, remarks: Remarks
+    psfs: Psfs, cube: Frames, library: Frames | None, microns: Array | None, fwhm_px: Any, remarks: Remarks
 ) -> list[str]:
     """Give the PSF the width of the speckles, if they clearly have another."""
     fwhm = float(psfs.widths[len(psfs.widths) // 2])

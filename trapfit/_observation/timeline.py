@@ -8,13 +8,13 @@ from .._base import Array, InputError
 from .._formats import values
 from .._formats.remarks import Remarks
 from .._formats.values import number
-from .samples import Pixels
+from .samples import Frames
 
 
 class Timeline:
     """Values for the cube's channels and frames in use, before binning. Dropped frames may lack theirs."""
 
-    def __init__(self, cube: Pixels, angles_deg: Array, amplitudes: Any, smear: Any, regressors: Any) -> None:
+    def __init__(self, cube: Frames, angles_deg: Array, amplitudes: Any, smear: Any, regressors: Any) -> None:
         n_channels, n_frames = cube.shape[:2]
         smear = 0.0 if smear is None else values.in_unit(smear, "deg", "--smear")
         smear = values.per_channel_and_frame(smear, 1, n_frames, "--smear")[0]
@@ -30,7 +30,7 @@ class Timeline:
             raise InputError("--amplitudes are negative or all zero. Give relative brightnesses, near 1.")
 
 
-def _in_use(array: Array, cube: Pixels, flag: str) -> Array:
+def _in_use(array: Array, cube: Frames, flag: str) -> Array:
     missing = ~np.isfinite(array[cube.frames]).all(axis=tuple(range(1, array.ndim)))
     if missing.any():
         raise InputError(
@@ -50,7 +50,7 @@ def oriented(given_deg: Array, flip: Any, offset: Any, remarks: Remarks) -> Arra
     return given_deg + offset
 
 
-def star_centers(cube: Pixels, center: Any, centers: Any) -> Array:
+def star_centers(cube: Frames, center: Any, centers: Any) -> Array:
     """Shape (channel, frame, 2), for those in use. The first guess is the middle pixel."""
     n_channels, n_frames, height, width = cube.shape
     if center is not None and centers is not None:

@@ -23,7 +23,7 @@ from .._results.swap import refuse_to_replace
 from .._results.tables import gather
 from .._results.text import counted
 from . import rate
-from .inputs import KNOWN_SNR, Entry, known_sources, sorted_inputs, view_in, with_facts
+from .inputs import KNOWN_SNR, Target, known_sources, sorted_inputs, view_in, with_facts
 from .places import BINS, Box, Known, Places, places_of
 from .rate_result import Occurrence
 
@@ -96,7 +96,7 @@ def occurrence(
     ):
         raise InputError(f"The result would replace {out}, which is an input. Give another --out.")
 
-    def examine(epochs: list[Entry]) -> dict[str, Any]:
+    def examine(epochs: list[Target]) -> dict[str, Any]:
         runs = [with_facts(e.read(), own.get(star_key(e.name), {}), defaults, evolution) for e in epochs]
         return _examined(runs, epochs, box, judged)
 
@@ -153,7 +153,7 @@ def _checked_slopes(slopes: Any, fit_slopes: bool) -> tuple[float, float] | None
     return float(slopes[0]), float(slopes[1])
 
 
-def _examined(runs: list[Run], entries: list[Entry], box: Box, judged: list[Epochs]) -> dict[str, Any]:
+def _examined(runs: list[Run], entries: list[Target], box: Box, judged: list[Epochs]) -> dict[str, Any]:
     """One star. Its deepest epoch gives its likelihood: the others see the same planets again."""
     views = [view_in(run, entry.label) for run, entry in zip(runs, entries, strict=True)]
     # Two steps to a bin, since completeness may change quickly within one.

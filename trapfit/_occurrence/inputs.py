@@ -28,7 +28,7 @@ KNOWN_SNR = 5.0  # A fainter candidate is just another peak of the map, and its 
 
 
 @dataclass(frozen=True)
-class Entry:
+class Target:
     """A result that is read when it is needed, since a thousand would not fit in memory."""
 
     label: str
@@ -43,10 +43,10 @@ class Entry:
         return run
 
 
-def sorted_inputs(results: Any) -> tuple[list[list[Entry]], list[Epochs]]:
+def sorted_inputs(results: Any) -> tuple[list[list[Target]], list[Epochs]]:
     """The entries of each star, which are those of one name; and the results of `epochs`."""
     is_one = isinstance(results, str) or not isinstance(results, Iterable)
-    stars: dict[str, list[Entry]] = {}
+    stars: dict[str, list[Target]] = {}
     judged, seen = [], set()
     for number, given in enumerate([results] if is_one else results, start=1):
         given = getattr(given, "folder", given)  # of a Survey
@@ -75,19 +75,19 @@ def _folders(folder: Path) -> list[Path]:
     return found
 
 
-def _entry(item: Any, label: str) -> Entry | Epochs | None:
+def _entry(item: Any, label: str) -> Target | Epochs | None:
     """None for an earlier rate, which may lie among a survey's folders."""
     if isinstance(item, Path):
         manifest = read_manifest(item / MANIFEST)
         if manifest["kind"] == "epochs":
             return read_archive(item / "epochs.fits", Epochs)
-        return None if manifest["kind"] == "occurrence" else Entry(str(item), manifest.get("name"), item)
+        return None if manifest["kind"] == "occurrence" else Target(str(item), manifest.get("name"), item)
     if not isinstance(item, Run | Search | Epochs):
         raise InputError(f"{label} is a {type(item).__name__}. Give folders, or what trapfit.run gave.")
     return (
         item
         if isinstance(item, Epochs)
-        else Entry(label, item.name, Run(search=item) if isinstance(item, Search) else item)
+        else Target(label, item.name, Run(search=item) if isinstance(item, Search) else item)
     )
 
 
