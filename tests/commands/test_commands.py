@@ -30,7 +30,6 @@ from trapfit._search.dataset import Dataset
 from trapfit._search.detect import detect_fractions
 
 
-@pytest.mark.filterwarnings(r"ignore:\s*ArviZ")  # corner imports it, except in a process of trapfit's own
 def test_beta_pic_b_end_to_end(data_folder, tmp_path):
     calibration = "--center 51 51 --pixel-scale 27.19 --angle-offset -104.39"
     shown = succeed("run", *files_of(data_folder / "betapic_naco"), *calibration.split(), "--out", tmp_path)

@@ -89,7 +89,8 @@ def test_a_failure_is_recorded_and_the_others_finish(sequences, tmp_path):
     (broken / "cube.fits").write_bytes((broken / "cube.fits").read_bytes()[:9000])
     name, out = '<img src=x> "β" #1 & 50%', tmp_path / "out"
     targets = {"<b>broken": broken, name: sequences["empty"]}
-    manifest = write_manifest(tmp_path / "m.csv", targets, amplitudes={name: 9})
+    np.savetxt(tmp_path / "nines.txt", np.full(len(fits.getdata(sequences["empty"] / "cube.fits")), 9))
+    manifest = write_manifest(tmp_path / "m.csv", targets, amplitudes={name: "nines.txt"})
     result = command("survey", manifest, "--out", out, "--sampler", "emcee", "--threshold", 6)
     assert result.status == 1
     assert re.search("error: <b>broken failed: .* is truncated", result.err)

@@ -86,6 +86,18 @@ def test_a_psf_of_the_wrong_width_is_scaled_to_the_sources(factor):
     assert held.candidates[0].contrast != pytest.approx(80 * sigma(), rel=0.05)
 
 
+def test_a_source_that_was_not_scouted_shows_the_width_too(monkeypatch):
+    monkeypatch.setattr("trapfit._search.rounds._LOCAL_SNR", 1e9)
+    test_a_psf_of_the_wrong_width_is_scaled_to_the_sources(0.82)
+
+
+def test_a_width_that_no_source_shows_stays_in_the_error():
+    observation = with_planets((*PLACE, 6.5)).observation(psf="airy", fwhm_px=3.8)
+    free, held = (fits_of(observation, psf_zoom=zoom)[0] for zoom in (None, 1))
+    assert np.sqrt(free.contrast_err**2 - held.contrast_err**2) > 0.15 * free.contrast
+    assert free.ln_bayes_factor == pytest.approx(held.ln_bayes_factor, abs=0.3)
+
+
 @pytest.mark.parametrize("factor", [0.6, 1.7])
 def test_a_stand_in_of_the_wrong_width_gives_the_peak(factor):
     sim = with_planets((*PLACE, 300))

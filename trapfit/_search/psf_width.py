@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,18 +25,31 @@ _MOST_SOURCES = 3
 _SHAPE_FACTOR = 1.3  # Null fits of a width scatter more than those of a contrast.
 
 
-def fitted_zoom(dataset: Dataset, sources: list[Source], nulls: NullFits) -> tuple[float, float]:
-    """The factor on the PSF's width, and the variance that its doubt leaves in a log contrast.
+class Width(NamedTuple):
+    """The factor on the PSF's width, and the variance that its doubt leaves in a log contrast."""
 
-    The factor is 1 unless the width is more probably wrong than right.
-    """
-    strengths = [nulls.rough_snr(position_of(source), source.contrasts) for source in sources]
-    bright = [sources[i] for i in np.argsort(-np.nan_to_num(strengths)) if strengths[i] > LASTING_SNR]
+    zoom: float
+    flux_variance: float
+
+
+def prior_width(dataset: Dataset) -> Width:
+    """Where no source shows it. A contrast is wrong by about as much as the width is."""
+    chance, spread = _PRIORS[dataset.observation._psfs.is_rough]
+    return Width(1.0, chance * spread**2)
+
+
+def fitted_width(dataset: Dataset, sources: list[Source], nulls: NullFits) -> Width | None:
+    """From the brightest sources, if any is bright. The width is kept unless it is more probably wrong."""
+    lit = [source for source in sources if any(source.contrasts)]
+    strengths = [nulls.rough_snr(position_of(source), source.contrasts) for source in lit]
+    bright = [lit[i] for i in np.argsort(-np.nan_to_num(strengths)) if strengths[i] > LASTING_SNR]
+    if not bright:
+        return None
     tried = (_scan(dataset, sources, source, nulls) for source in bright[:_MOST_SOURCES])
     is_rough = dataset.observation._psfs.is_rough
     scans = [scan for scan in tried if scan is not None and _is_a_point(scan[0], _WIDEST[is_rough])]
     if not scans:
-        return 1.0, 0.0
+        return prior_width(dataset)
     ln_likelihood, ln_flux = np.sum(scans, axis=0) / [[1], [len(scans)]]
     chance, spread = _PRIORS[is_rough]
     right, wrong = (np.exp(-0.5 * (_LN_ZOOMS / sigma) ** 2) / sigma for sigma in (_SEEING, spread))
@@ -48,7 +62,7 @@ def fitted_zoom(dataset: Dataset, sources: list[Source], nulls: NullFits) -> tup
         ln_zoom = 0.0
     used = np.interp(ln_zoom, _LN_ZOOMS, ln_flux)
     if_right = (1 - weights.sum()) * (np.interp(0, _LN_ZOOMS, ln_flux) - used) ** 2
-    return round(math.exp(ln_zoom), 3), float(weights @ (ln_flux - used) ** 2 + if_right)
+    return Width(round(math.exp(ln_zoom), 3), float(weights @ (ln_flux - used) ** 2 + if_right))
 
 
 def _is_a_point(ln_likelihood: Array, widest: float) -> bool:

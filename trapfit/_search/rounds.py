@@ -12,7 +12,7 @@ from ..calibration.null_fits import NullFits
 from . import peaks
 from .dataset import Dataset, light_of, position_of
 from .mapping import SCOUTING, maps_of, scouted_channels
-from .psf_width import fitted_zoom
+from .psf_width import Width, fitted_width, prior_width
 from .sources import SourceFitter
 
 MOST_SOURCES = 5000  # more would be too crowded for any pixel to show the noise
@@ -44,8 +44,34 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
         fitter = SourceFitter(tiled.dataset.with_settings(exact=True), tiled.flux_variance)
         fitter.add([position_of(s) for s in tiled.sources], [np.array(s.contrasts) for s in tiled.sources])
         return fitter, maps_of(fitter.dataset, fractions, fitter.sources, _LAST_STAGE + 1)
-    fitter = _scouted(dataset, fractions[0])
-    dataset, threshold = fitter.dataset, dataset.settings.threshold
+    fitter = SourceFitter(dataset)
+    fitter.add([np.array(known) for known in dataset.settings.subtract])
+    width = _width(fitter, _scout(fitter, fractions[0]))
+    if width is None or width.zoom == 1:
+        maps = _search(fitter, fractions)
+        # A source may lie beyond the scouted field, or raise its ring's noise too much to be scouted.
+        width = width or _width(fitter, maps[0]) or prior_width(dataset)
+    if width.zoom != 1:
+        fitter, maps = search_in_rounds(dataset.with_zoom(width.zoom), fractions)
+    elif dataset.settings.psf_zoom is None:
+        fitter.dataset = dataset.with_zoom(1.0)
+    fitter.flux_variance = width.flux_variance
+    return fitter, maps
+
+
+def _width(fitter: SourceFitter, maps: Maps | None) -> Width | None:
+    """What the sources show of the PSF's width, if it is still open."""
+    dataset = fitter.dataset
+    if dataset.settings.psf_zoom is not None or dataset.settings.template is not None:
+        return Width(1.0, 0.0)
+    if maps is None:
+        return None
+    return fitted_width(dataset, fitter.sources, nulls_of(dataset, maps, fitter.sources))
+
+
+def _search(fitter: SourceFitter, fractions: tuple[float, ...]) -> Maps:
+    """Take out all the sources, and return the maps without them."""
+    dataset, threshold = fitter.dataset, fitter.dataset.settings.threshold
     maps = maps_of(dataset, fractions, fitter.sources, SCOUTING + 1)
     for stage in range(SCOUTING + 2, _LAST_STAGE + 2):
         positions, spectra, snr = _new_peaks(fitter, maps[0], threshold)
@@ -65,32 +91,25 @@ def search_in_rounds(dataset: Dataset, fractions: tuple[float, ...]) -> tuple[So
             fitter.add(list(positions), spectra)
             near = [(float(x), float(y)) for x, y in positions] if abs(snr).max() < _LOCAL_SNR else []
             maps.update(maps_of(dataset, fractions, fitter.sources, stage, near))
-    return fitter, maps
+    return maps
 
 
-def _scouted(dataset: Dataset, fraction: float) -> SourceFitter:
-    """With the bright sources taken out, and the PSF as wide as they are.
+def _scout(fitter: SourceFitter, fraction: float) -> Maps | None:
+    """Take out the bright sources, and return the rough maps that showed them.
 
     A full search with one of them still in the data would only have to be repeated.
     """
-    fitter = SourceFitter(dataset)
-    fitter.add([np.array(known) for known in dataset.settings.subtract])
-    zoom, variance = dataset.settings.psf_zoom, 0.0
-    if dataset.layout.inner_px + 3 * dataset.fwhm_px < dataset.even_from_px:
-        rough = maps_of(dataset, (fraction,), fitter.sources, SCOUTING)[0]
-        share = len(scouted_channels(dataset)) / len(dataset.channels)
-        least = max(dataset.settings.threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
-        positions, spectra, _ = _new_peaks(fitter, rough, least)
-        if len(positions):
-            dataset.scouted.clear()
-        fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
-        if zoom is None and dataset.settings.template is None:
-            zoom, variance = fitted_zoom(dataset, fitter.sources, nulls_of(dataset, rough, fitter.sources))
-    if dataset.settings.psf_zoom is None:
-        fitter.dataset = dataset.with_zoom(zoom or 1.0)
-        fitter = fitter if zoom in (None, 1) else _scouted(fitter.dataset, fraction)
-    fitter.flux_variance = variance
-    return fitter
+    dataset = fitter.dataset
+    if dataset.layout.inner_px + 3 * dataset.fwhm_px >= dataset.even_from_px:
+        return None
+    rough = maps_of(dataset, (fraction,), fitter.sources, SCOUTING)[0]
+    share = len(scouted_channels(dataset)) / len(dataset.channels)
+    least = max(dataset.settings.threshold, _LOCAL_SNR * share**0.5, NEGATIVE_SNR)
+    positions, spectra, _ = _new_peaks(fitter, rough, least)
+    if len(positions):
+        dataset.scouted.clear()
+    fitter.add(list(positions[:MOST_SOURCES]), spectra[:MOST_SOURCES])
+    return rough
 
 
 def _summit(dataset: Dataset, maps: Maps, peak: Array, spectrum: Array) -> Array:

@@ -14,7 +14,7 @@ from .spatial import filter_curves, gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
 _MIRROR_WEIGHT = 12.0
-_CORE_WEIGHT = 12.0  # More is deeper by a few percent, and takes more of a planet.
+_CORE_WEIGHT = 12  # More is deeper by a few percent, and takes more of a planet.
 _MOST_LEVERAGE = 0.9  # beyond it, what is lost grows faster than the leverage
 _SPECKLE_AREA = 0.35  # in FWHM squared, as injected planets show it
 _EXCESS_SMOOTHING_FWHM = 0.4  # averages over one speckle
@@ -86,7 +86,8 @@ class ReferenceCurves:
         speckle, and its leverage is its share of the weight times the number of modes above the floor.
         """
         modes = len(whitener) - self._floor / flexibility * np.square(whitener, dtype=float).sum()
-        share = self._speckle_px * (1 + self._core_weight(masks)) / self._weights(masks).sum()
+        core_weight, total = self._core_weight(masks)
+        share = self._speckle_px * (1 + core_weight) / total
         if own is not None:  # it may follow the samples less closely, or not at all
             coreless = masks & ~masks[2]
             plain, theirs = (
@@ -105,14 +106,16 @@ class ReferenceCurves:
         return other
 
     def _weights(self, masks: Array) -> Array:
-        return np.array([1, 0 if self.few else _MIRROR_WEIGHT, self._core_weight(masks)]) @ masks
+        return np.array([1, 0 if self.few else _MIRROR_WEIGHT, self._core_weight(masks)[0]]) @ masks
 
-    def _core_weight(self, masks: Array) -> float:
-        """Less than usual where many modes are learnt from few speckles: near the star, in long sequences."""
-        references, mirrored, core = np.count_nonzero(masks, axis=1)
-        weights = np.arange(_CORE_WEIGHT + 1)
-        shares = self._speckle_px * (1 + weights) / (references + _MIRROR_WEIGHT * mirrored + weights * core)
-        return float(weights[shares * self._modes <= _MOST_LEVERAGE].max(initial=0))
+    def _core_weight(self, masks: Array) -> tuple[float, float]:
+        """And the sum of all weights. It is less than usual where few speckles teach many modes."""
+        references, mirrored, core = map(np.count_nonzero, masks)
+        for weight in range(_CORE_WEIGHT, -1, -1):
+            total = references + _MIRROR_WEIGHT * mirrored + weight * core
+            if self._speckle_px * (1 + weight) * self._modes <= _MOST_LEVERAGE * total:
+                break
+        return float(weight), total
 
     def _store(self, rows: Array | slice, in_band: Array, anywhere: Array) -> None:
         """Keep light curves at unit power, so that bright pixels count no more than faint ones."""

@@ -196,8 +196,7 @@ class Zone:
             precision = self._precision(group, layers, pixels)
             excess = references.usual_excess if self.even else references.excess[rows]
             precision /= excess / self.reference_curves[-1].usual_excess
-            others = ~self.modes[0].any(axis=0)
-            if references.few and others.any():
+            if references.few and (others := ~self.modes[0].any(axis=0)).any():
                 whitener = inverse_cholesky(covariance[np.ix_(others, others)]).astype(self.dtype)
                 white = product(curves[layers][..., others], whitener.T)
                 precision = keep_sources_visible(precision, pixels, white)
