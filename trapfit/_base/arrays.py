@@ -48,12 +48,14 @@ def middle(values: Array) -> Array:
 
 def fourier_shift(images: Array, dx: float, dy: float) -> Array:
     """Move images (..., y, x) by a fraction of a pixel, without blur."""
-    margin = 8
-    padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin)] * 2, mode="linear_ramp")
-    height, width = padded.shape[-2:]
-    phase = np.fft.fftfreq(height)[:, None] * dy + np.fft.rfftfreq(width) * dx
-    moved = np.fft.irfft2(np.fft.rfft2(padded) * np.exp(-2j * np.pi * phase), (height, width))
-    return moved[..., margin:-margin, margin:-margin]
+    return _shifting(images.shape[-2], dy) @ images @ _shifting(images.shape[-1], dx).T
+
+
+def _shifting(size: int, shift: float, margin: int = 8) -> Array:
+    """The matrix that moves a column of pixels, whose ends fade out over a margin."""
+    padded = np.pad(np.eye(size), ((0, 0), (margin, margin)), mode="linear_ramp")
+    phases = np.exp(-2j * np.pi * shift * np.fft.rfftfreq(size + 2 * margin))
+    return np.fft.irfft(np.fft.rfft(padded) * phases, size + 2 * margin)[:, margin:-margin].T
 
 
 def widened(images: Array, zoom: float) -> Array:

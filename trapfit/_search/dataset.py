@@ -219,7 +219,7 @@ class Dataset:
         data = list(in_threads(read, self.channels, self.threads))
         self._read[:] = [(each.channel.columns, each.channel.rows) for each in data]
         if not alone:
-            magnifications, offsets = rescaling.registered(data, stated)
+            magnifications, offsets = rescaling.registered(data, stated, self.threads)
             like = rescaling.shared_by(data, magnifications)
             grid = rescaling.common_grid(data, magnifications, radius)
 

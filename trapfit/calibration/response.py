@@ -10,7 +10,7 @@ from copy import copy
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, in_threads
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .layout import Layout
@@ -27,11 +27,14 @@ def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[A
     low, high = max(zone.span_px[0], layout.inner_px, 1.0), min(zone.span_px[1], layout.outer_px)
     separations = low + max(high - low, 0) * np.array([0.15, 0.85])
     azimuths_used = _AZIMUTHS if low < _STEADY_FROM_FWHM * layout.fwhm_px else _AZIMUTHS[:, :1]
-    found = []
-    for separation, azimuths in zip(separations, azimuths_used, strict=True):
-        places = (separation * _detector_axis(zone) * np.exp(1j * azimuths)).view(float).reshape(-1, 2)
-        probes = (_probe(zone, layout, place, fraction) for place in places)
-        found.append([probe for probe in probes if probe is not None])
+    places = separations[:, None] * _detector_axis(zone) * np.exp(1j * azimuths_used)
+
+    def probe(place: complex) -> float | None:
+        return _probe(copy(zone), layout, np.array([place.real, place.imag]), fraction)
+
+    responses = list(in_threads(probe, places.ravel(), zone.threads))
+    half = len(responses) // 2
+    found = [[each for each in part if each is not None] for part in (responses[:half], responses[half:])]
     everywhere = [*found[0], *found[1]] or [1.0]
     means = [np.mean(probes or everywhere) for probes in found]
     return lambda wanted: np.interp(wanted, separations, means)
@@ -61,7 +64,7 @@ def null_scatter(zone: Zone, layout: Layout, position: Array, spectrum: Array) -
     separation = float(np.clip(np.exp(round(8 * np.log(np.hypot(*position))) / 8), *zone.span_px))
     key = zone.in_sample, separation, *spectrum
     if key not in zone.null_scatters:
-        zone.null_scatters[key] = _scatter(copy(zone), layout, separation, spectrum)
+        zone.null_scatters[key] = _scatter(zone, layout, separation, spectrum)
     own = (
         round(np.angle(complex(*position) / _detector_axis(zone)) / (2 * np.pi) * _NULL_AZIMUTHS)
         % _NULL_AZIMUTHS
@@ -76,13 +79,17 @@ def _scatter(zone: Zone, layout: Layout, separation_px: float, spectrum: Array) 
     turns = _detector_axis(zone) * np.exp(2j * np.pi * np.arange(_NULL_AZIMUTHS) / _NULL_AZIMUTHS)
     nodes = len(zone.track.centers)
     waves = np.cos(np.pi * np.outer(np.arange(min(nodes, _NULL_WAVES)), np.linspace(0, 1, nodes)))
-    variances = {}
-    for number, place in enumerate((separation_px * turns).view(float).reshape(-1, 2)):
-        if noise := zone.noise(layout.tile_around(place)):
-            matched = noise.matched_filter(zone.track).with_spectrum(spectrum)
-            backwards = matched.along(zone.track.reversed())
-            planets = matched.template.stamps(place), backwards.template.stamps(place)
-            stamps = (wave[:, None].astype(zone.dtype) * planet for planet in planets for wave in waves)
-            a, b = np.transpose([(np.vdot(s, matched.weigh(s)), np.vdot(s, matched.scores)) for s in stamps])
-            variances[number] = float(np.mean(b.astype(float) ** 2 / np.maximum(a, 1e-30)))
-    return variances
+
+    def variance_at(place: Array) -> float | None:
+        noise = copy(zone).noise(layout.tile_around(place))
+        if noise is None:
+            return None
+        matched = noise.matched_filter(zone.track).with_spectrum(spectrum)
+        backwards = matched.along(zone.track.reversed())
+        planets = matched.template.stamps(place), backwards.template.stamps(place)
+        stamps = (wave[:, None].astype(zone.dtype) * planet for planet in planets for wave in waves)
+        a, b = np.transpose([(np.vdot(s, matched.weigh(s)), np.vdot(s, matched.scores)) for s in stamps])
+        return float(np.mean(b.astype(float) ** 2 / np.maximum(a, 1e-30)))
+
+    variances = in_threads(variance_at, (separation_px * turns).view(float).reshape(-1, 2), zone.threads)
+    return {number: value for number, value in enumerate(variances) if value is not None}

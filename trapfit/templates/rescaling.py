@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from .._base import Array
+from .._base import Array, in_threads
 from .._base.arrays import radii, with_nearest
 from .._observation.channel import Channel, lead_among
 from .exposures import Exposures
@@ -22,7 +23,7 @@ _LOOKS = 8  # the mean image and its slowest changes, whose speckles differ, so 
 _ROUNDS = 4  # each is linear in a shift, and leaves about a tenth of it
 
 
-def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array, Array]:
+def registered(data: Sequence[Exposures], magnifications: Array, threads: int) -> tuple[Array, Array]:
     """The channels' magnifications (channel,) and the errors (channel, 2) of their centres, as speckles show.
 
     The channel that is stated to need no magnification keeps that, and the centres are right on average.
@@ -41,7 +42,7 @@ def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array,
         window &= (radius > _SPECKLES_FWHM[0] * fwhm) & (radius < half)
         if np.count_nonzero(window) < 20 * fwhm**2:
             break
-        fits = [_misalignment(look, window, fwhm) for look in images.swapaxes(0, 1)]
+        fits = in_threads(partial(_misalignment, window=window, fwhm_px=fwhm), images.swapaxes(0, 1), threads)
         steps, weights = map(np.array, zip(*fits, strict=True))
         weights = np.minimum(weights, np.median(weights)) + 1e-9
         step = np.average(steps, 0, weights)
