@@ -44,7 +44,7 @@ FOR_DEPTH = {
     "few frames share levels": {"noise.zone.pixel_precision": own_level},
     "excess in the PSF's band": {"noise.reference_curves.ReferenceCurves._measure_excess": no_excess},
     "smoothed reference pixels": {"noise.zone._MATCHED_REACH_FWHM": 0.1},
-    "weight of the track": {"noise.reference_curves._CORE_WEIGHT": 0.0},
+    "weight of the track": {"noise.reference_curves._CORE_WEIGHT": 0},
     "weight of the mirror": {"noise.reference_curves._MIRROR_WEIGHT": 0.0},
     "floor of the covariance": {"noise.reference_curves._FLOOR": 0.02},
     "floor of given variances": {"noise.zone.with_speckle_floor": lambda variance, *_: variance},
