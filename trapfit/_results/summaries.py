@@ -82,7 +82,7 @@ def data_notes(result: Search | Fit) -> list[str]:
 def error_notes(fits: Sequence[Fit]) -> list[str]:
     """A warning against quoting errors that leave out the calibration, which often dominates them."""
     if fits and all(fit.uncertainties == Uncertainties() for fit in fits):
-        return ["Errors are statistical alone: none was given for the centre, scale, true north or PSF flux."]
+        return ["Errors are statistical alone: none was given for the scale, true north or the PSF's flux."]
     return []
 
 
