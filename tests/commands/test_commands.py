@@ -41,6 +41,7 @@ def test_beta_pic_b_end_to_end(data_folder, tmp_path):
     assert (tmp_path / f"candidate_{planet['id']}" / "corner.png").read_bytes().startswith(b"\x89PNG")
     assert "1 detected" in shown.out
     assert "warning" not in shown.err
+    assert "<h1>betapic_naco/cube.fits</h1>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_demo_finds_its_planets(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Mapping
 from functools import cache
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from . import summaries
@@ -42,8 +43,16 @@ def report_files(run: Run, description: Mapping[str, Any]) -> dict[str, Any]:
         images[f"candidate_{fit.id}/diagnostics.png"] = render(fit.plot_diagnostics())
         if fit.spectrum is not None:
             images[f"candidate_{fit.id}/spectrum.png"] = render(fit.plot_spectrum())
-    page = render_page("run.html", run=run, detailed=detailed, images=images, description=description)
-    return images | {"report.html": page}
+    shown = {"detailed": detailed, "images": images, "description": description}
+    return images | {"report.html": render_page("run.html", run=run, heading=_heading(run), **shown)}
+
+
+def _heading(run: Run) -> str:
+    """The star's name, or else its cube's file, with the folder: many are called ``cube.fits``."""
+    match run.provenance:
+        case {"inputs": {"cube": [{"path": str(path)}, *_]}} if not run.name:
+            return "/".join(PurePath(path).parts[-2:])
+    return run.name or "Unnamed target"
 
 
 def render_page(template: str, **values: Any) -> str:
