@@ -146,12 +146,12 @@ def test_the_degrees_of_freedom_allow_for_the_scatter_of_the_error_scale(empty_s
 
 def test_the_likelihood_has_the_tails_of_students_t():
     observation = observed(noise(0) + planets([(9, 0, 3.0)], 33))
-    likelihood = trapfit.likelihood(observation, (9, 0), **RING)
+    # A doubt of the PSF's width would lower the whole peak.
+    likelihood = trapfit.likelihood(observation, (9, 0), psf_zoom=1, **RING)
     sigmas = np.arange(1.0, 6.0)
     points = likelihood.best + np.outer(sigmas, (0, 0, np.sqrt(likelihood.covariance[2, 2])))
     student = stats.multivariate_t(np.zeros(3), df=likelihood.degrees_of_freedom)
     expected = student.logpdf(np.outer(sigmas, (0, 0, 1))) - student.logpdf(np.zeros(3))
-    print("XX", likelihood(points) - likelihood(likelihood.best), expected)
     np.testing.assert_allclose(likelihood(points) - likelihood(likelihood.best), expected, rtol=0.05)
 
 

@@ -123,11 +123,13 @@ def test_both_of_a_pair_are_measured(gap_fwhm, ratio):
 
 
 def test_the_halves_of_a_split_planet_do_not_refute_each_other():
-    scene = {"size": 71, "n_frames": 8, "rolls_deg": [0, 10], "n_references": 10, "seed": 81005}
-    observation = trapfit.simulate(planets=[(17.03, 14.32, 1.82e-4)], **scene).observation()
-    stronger, weaker = trapfit.run(observation, sampler="emcee", seed=1).fits
+    observation = with_planets((*PLACE, 30)).observation()
+    halves = [(PLACE[0] + offset, PLACE[1]) for offset in (-0.6, 1.7)]
+    search = trapfit.detect(observation, subtract=halves, **RING)
+    stronger, weaker = trapfit.characterize_all(observation, halves, search=search, sampler="emcee", seed=1)
     assert stronger.fitted_with == (weaker.id,)
-    assert stronger.ln_bayes_factor > 0 > weaker.ln_bayes_factor
+    assert stronger.ln_bayes_factor > 20
+    assert weaker.ln_bayes_factor < -1
 
 
 def test_a_bright_neighbours_wings_are_not_taken_for_a_sources_shape(data_folder):

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from .._base import Array
 from ..calibration.null_fits import NullFits, remembered
+from ..inference.checks import CHECKS
 from ..inference.local import Likelihood, calibrated, curvature
 from ..inference.posterior import Posterior
 from ..inference.priors import Distribution, Prior, half_cauchy, over_field
@@ -113,10 +114,17 @@ class Hypothesis:
     def ln_bayes_factor(self, source: int) -> float:
         """For a source, whether or not its neighbours are there.
 
-        Were they taken for granted, the halves of a planet that noise has split would refute each other.
+        Blended sources can take each other's place. So the strongest is there if one of them is, the second
+        if two are, and the halves of a split planet do not refute each other.
         """
-        present = [each.ln_z for chosen, each in self.subsets.items() if source in chosen]
-        absent = [each.ln_z for chosen, each in self.subsets.items() if source not in chosen]
+        places = self.likelihood.best.reshape(-1, 3)[:, :2]
+        gaps_fwhm = np.hypot(*(places - places[source]).T) / self.near.dataset.fwhm_px
+        blend = np.flatnonzero(gaps_fwhm < CHECKS["blended"].limit).tolist()
+        rank = sorted(blend, key=self.snr, reverse=True).index(source)
+        present: list[float] = []
+        absent: list[float] = []
+        for chosen, each in self.subsets.items():
+            (present if len(set(chosen) & set(blend)) > rank else absent).append(each.ln_z)
         return float(special.logsumexp(present) - special.logsumexp([0.0, *absent]))
 
     @property
