@@ -194,7 +194,7 @@ def hot_kernels():
                 2 * windows * np.count_nonzero(planet.splines),
             ),
             "convolve": rate(
-                lambda: kernels.convolve(zone.light_curves[0], pixels.index, pixels.ys, pixels.xs, taps, out),
+                lambda: kernels.convolve(zone.light_curves[0], pixels.index, pixels.index, taps, out),
                 2 * out.size * np.count_nonzero(taps),
             ),
         }
@@ -202,8 +202,8 @@ def hot_kernels():
     for name, value in rates.items():
         print(f"  {name}: {value:.0f} GFLOP/s, {value / peak:.0%} of it")
     # A cached kernel cannot show its code, so the inner loop is compiled afresh.
-    fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels.taps.add_taps)
-    fresh(square[0], 0, 1, square[1], 0, square[2], 0, 8)
+    fresh = numba.njit(fastmath={"contract", "reassoc"})(kernels.taps.filter_two_rows)
+    fresh(square[0], 0, 1, square[1:3], np.array([[0, 6]]), 0, square[3, :8], square[4, :8])
     code = next(iter(fresh.inspect_asm().values())).splitlines()
     vector = [line for line in code if "vfmadd" in line and "ps" in line]
     print(f"  the inner loop has {len(vector)} packed multiply-adds, such as {' '.join(vector[0].split())}")

@@ -76,6 +76,7 @@ def filter_images(images: Array, taps: Array) -> Array:
 
 def filter_curves(curves: Array, source: Pixels, target: Pixels, taps: Array) -> Array:
     """Convolve light curves (source pixel, mode) with the taps, at the target pixels."""
-    out = np.zeros((len(target), curves.shape[1]), curves.dtype)
-    kernels.convolve(np.ascontiguousarray(curves), source.index, target.ys, target.xs, taps, out)
+    out = np.empty((len(target), curves.shape[1]), curves.dtype)
+    taps = np.array(taps, curves.dtype, order="C")
+    kernels.convolve(np.ascontiguousarray(curves), source.index, target.index, taps, out)
     return out

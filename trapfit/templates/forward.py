@@ -209,11 +209,15 @@ def spline_coefficients(psf: Array, dtype: np.dtype, radius_px: float | None = N
     return spline
 
 
+def spline_gain(phase: Array) -> Array:
+    """A quintic spline's values over its coefficients, for waves of so many radians a pixel."""
+    return (66 + 52 * np.cos(phase) + 2 * np.cos(2 * phase)) / 120
+
+
 @lru_cache(64)
 def _spline_prefilter(given_half: int, half: int) -> Array:
     """The matrix from samples to spline coefficients along one axis, each about its middle."""
-    phase = 2 * np.pi * np.fft.rfftfreq(128)
-    taps = np.fft.irfft(120 / (66 + 52 * np.cos(phase) + 2 * np.cos(2 * phase)))
+    taps = np.fft.irfft(1 / spline_gain(2 * np.pi * np.fft.rfftfreq(128)))
     lag = np.abs(np.arange(-half, half + 1)[:, None] - np.arange(-given_half, given_half + 1))
     # Beyond this the taps are under 1e-11, and would only fill single precision with slow denormals.
     return taps[np.minimum(lag, 32)] * (lag < 32)

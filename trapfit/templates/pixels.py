@@ -52,15 +52,19 @@ def cover(xs: Array, ys: Array, radius: float, index: Array, mask: Array) -> Non
     for step in range(-reach, reach + 1):
         halves[step + reach] = int(math.sqrt(radius * radius - step * step))
     left, bottom = math.floor(xs.min()), math.floor(ys.min())
-    seen = np.zeros((int(ys.max() - bottom) + 2, int(xs.max() - left) + 2), np.bool_)
+    seen = np.zeros((int(ys.max() - bottom) + 2, int(xs.max() - left) + 3), np.bool_)
     for point in range(xs.size):
-        x, y = math.floor(xs[point] + 0.5), math.floor(ys[point] + 0.5)
-        if seen[y - bottom, x - left]:
-            continue
-        seen[y - bottom, x - left] = True
-        for row in range(max(0, y - reach), min(height, y + reach + 1)):
-            half = halves[row - y + reach]
-            for column in range(max(0, x - half), min(width, x + half + 1)):
-                pixel = index[np.uint64(row), np.uint64(column)]
-                if pixel >= 0:
-                    mask[np.uint32(pixel)] = True
+        seen[math.floor(ys[point] + 0.5) - bottom, math.floor(xs[point] + 0.5) - left] = True
+    for j in range(seen.shape[0]):
+        first, y = 0, bottom + j
+        # Points that lie side by side are covered at once. The last column is empty, and ends each run.
+        for i in range(seen.shape[1]):
+            if seen[j, i]:
+                continue
+            for row in range(max(0, y - reach), min(height, y + reach + 1) * (i > first)):
+                half = halves[row - y + reach]
+                for column in range(max(0, left + first - half), min(width, left + i + half)):
+                    pixel = index[np.uint64(row), np.uint64(column)]
+                    if pixel >= 0:
+                        mask[np.uint32(pixel)] = True
+            first = i + 1

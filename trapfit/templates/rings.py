@@ -12,11 +12,11 @@ from scipy import fft, ndimage
 
 from .._base import Array
 from . import kernels
-from .forward import Track
+from .forward import Track, spline_gain
 from .pixels import Pixels
 
-_STEP_FWHM = 0.25  # a cubic spline then errs by a few parts in a thousand
-_EDGE_STEPS = 4  # over which the spline forgets the grid's edge
+_STEP_FWHM = 0.3  # a quintic spline then errs by a few parts in a thousand
+_EDGE_STEPS = 5  # over which the spline forgets the grid's edge
 
 
 def correlate_ring(
@@ -39,26 +39,33 @@ def correlate_ring(
     spectra = fft.rfft(polar, axis=1).transpose(1, 0, 2)
     del polar
 
-    orders, out = np.arange(len(spectra)), np.empty((len(tracks), len(points), 3))
-    place = np.array([(separations - radii[0]) / step, np.angle(points) % (2 * np.pi) * count / (2 * np.pi)])
-    for track, own in zip(tracks, out, strict=True):
-        turns = np.exp(-1j * orders[:, None, None] * track.angles_rad).mean(axis=2)
+    orders, totals = np.arange(len(spectra)), []
+    for track in tracks:
+        phases = (orders[:, None, None] * track.angles_rad % (2 * np.pi)).astype(scores.dtype)
+        turns = (np.cos(phases) - 1j * np.sin(phases)).mean(axis=2)
         turns = turns if scores.shape[1] > 1 else turns.mean(axis=1, keepdims=True)
-        total = (spectra @ turns[..., None].astype(spectra.dtype))[..., 0].T
-        values, around = fft.irfft([total, total * 1j * orders], count)
-        for k, image in enumerate((values, _slope(values) / step, around / radii[:, None])):
-            # The azimuth is periodic, and the radius is not.
-            padded = np.pad(image, ((0, 0), (8, 8)), "wrap")
-            own[:, k] = ndimage.map_coordinates(padded, [place[0], place[1] + 8], order=3, mode="mirror")
-    return out
+        total = (spectra @ turns[..., None])[..., 0].T / spline_gain(2 * np.pi * orders / count)
+        totals += [total, _slope(total) / step, 1j * total * orders / radii[:, None]]
+    splines = ndimage.spline_filter1d(fft.irfft(np.stack(totals, axis=-1), count, axis=1), 5, axis=0)
+
+    # The azimuth is periodic, and the radius is not.
+    index = np.arange(len(radii) * count, dtype=np.int32).reshape(-1, count)
+    index = np.pad(index, ((0, 0), (kernels.TAPS,) * 2), "wrap")
+    azimuths = np.angle(points) % (2 * np.pi) * count / (2 * np.pi) + kernels.TAPS
+    places, out = (
+        np.column_stack([azimuths, (separations - radii[0]) / step]),
+        np.zeros((len(points), len(totals))),
+    )
+    kernels.sample(splines.reshape(-1, len(totals)), index, places, np.zeros((len(totals), 2)), out)
+    return out.reshape(len(points), -1, 3).swapaxes(0, 1)
 
 
 def _on_grid(spline: Array, pixels: Pixels, scores: Array, grid: Array, centers: Array) -> Array:
     """The scores' products (point, node) with a PSF at each point of a grid about the nodes' centres."""
     reached = Pixels.of(_near_ring(pixels.index.shape, centers, grid))
-    matched = np.zeros((len(reached), scores.shape[1]), scores.dtype)
-    taps = spline[::-1, ::-1]
-    kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.ys, reached.xs, taps, matched)
+    matched = np.empty((len(reached), scores.shape[1]), scores.dtype)
+    taps = spline[::-1, ::-1].astype(scores.dtype, order="C")
+    kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.index, taps, matched)
     products = np.zeros((len(grid), scores.shape[1]), scores.dtype)
     kernels.sample(matched, reached.index, grid, centers, products)
     return products

@@ -1,66 +1,79 @@
 """Filtering the light curves of many pixels, and reading them between the pixels."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._base import Array
-from ..compilation import kernel
-from .taps import LANES, TAPS, add_tap, add_taps, spline_weights
+from ..compilation import kernel, kernel_part
+from .taps import TAPS, add_taps, filter_two_rows, paired_rows, spline_weights
 
-
-def convolve(curves: Array, index: Array, ys: Array, xs: Array, taps: Array, out: Array) -> None:
-    """Filter light curves (pixel, time) with the square ``taps``, at the pixels ``ys, xs``, into ``out``."""
-    flipped = np.ascontiguousarray(taps[::-1, ::-1], curves.dtype)
-    used = flipped != 0
-    ends = (len(taps) - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)
-    _convolve(curves, index, ys, xs, flipped, np.column_stack([used.argmax(axis=1), ends]), out)
+_RUN_VALUES = 1500  # of output in a row; two such, and what they are made from, fit the first-level cache
 
 
 @kernel
-def _convolve(
-    curves: Array, index: Array, ys: Array, xs: Array, flipped: Array, extents: Array, out: Array
-) -> None:
-    """With the taps in the order of the pixels that they meet, and the extent (row, 2) of each row."""
-    size, half, times = len(flipped), len(flipped) // 2, curves.shape[1]
-    source, total = curves.reshape(-1), out.reshape(-1)
-    weights = flipped.reshape(-1)
-    start: Any = np.int64(0)
-    while start < len(ys):
-        run = 1
-        while run < min(LANES, len(ys) - start):
-            if ys[start + run] != ys[start] or xs[start + run] != xs[start] + run:
-                break
-            run += 1
-        at = start * times
-        left = xs[start] - half
-        for j in range(max(0, half - ys[start]), min(size, len(index) + half - ys[start])):
-            row = index[ys[start] + j - half]
-            first, last = extents[j, 0], extents[j, 1]
-            low, high = left + first, left + last + run - 2
-            if 0 <= low <= high < len(row) and row[low] >= 0 and row[high] - row[low] == high - low:
-                # Neighbours in a row are neighbours in memory, so a whole run of pixels is one flat loop.
-                origin = (row[low] - first) * times
-                while first + TAPS <= last:
-                    tap = j * size + first
-                    add_taps(source, origin + first * times, times, weights, tap, total, at, run * times)
-                    first += TAPS
-                for i in range(first, last):
-                    add_tap(source, origin + i * times, flipped[j, i], total, at, run * times)
-                continue
-            for pixel in range(run):
-                for i in range(max(first, -left - pixel), min(last, len(row) - left - pixel)):
-                    neighbour = row[left + pixel + i]
-                    if neighbour >= 0:
-                        add_tap(source, neighbour * times, flipped[j, i], total, at + pixel * times, times)
-        start += run
+def convolve(curves: Array, source: Array, target: Array, taps: Array, out: Array) -> None:
+    """Filter light curves (pixel, time) with the square ``taps``, into ``out`` (pixel, time).
+
+    ``source`` and ``target`` (y, x) give each pixel's row in those two, or -1. The source's rise along x.
+    """
+    rows, extents = paired_rows(taps[::-1, ::-1])
+    size, times, (height, width) = len(taps), curves.shape[1], target.shape
+    longest = _RUN_VALUES // times + 1
+    sums, scratch = (
+        np.empty((2, longest * times), out.dtype),
+        np.empty((longest + size + TAPS) * times, out.dtype),
+    )
+    flat, total = curves.reshape(-1), out.reshape(-1)
+    for y in range(0, height, 2):
+        pair, x = target[y : y + 2], 0
+        while x < width:
+            run = 0
+            while run < min(longest, width - x) and max(pair[0, x + run], pair[-1, x + run]) >= 0:
+                run += 1
+            if run:
+                lower, upper = sums[0, : run * times], sums[1, : run * times]
+                lower[:] = 0
+                upper[:] = 0
+                for j in range(max(0, size // 2 - y), min(size + 1, height + size // 2 - y)):
+                    first, count = extents[j, 0], extents[j, 1] - extents[j, 0] + run - 1
+                    values, start = _in_a_row(
+                        flat, source[y + j - size // 2], x - size // 2 + first, count, times, scratch
+                    )
+                    filter_two_rows(values, start - first * times, times, rows, extents, j, lower, upper)
+                for j in range(len(pair)):
+                    for i in range(run):
+                        if pair[j, x + i] >= 0:
+                            _copy(sums[j], i * times, total, pair[j, x + i] * times, times)
+            x += max(run, 1)
+
+
+@kernel_part
+def _in_a_row(
+    curves: Array, row: Array, left: int, count: int, times: int, scratch: Array
+) -> tuple[Array, int]:
+    """A flat array that holds `count` pixels from `left`, one after the other; and where they start."""
+    right = left + count - 1
+    if 0 <= left <= right < len(row) and row[left] >= 0 and row[right] - row[left] == right - left:
+        return curves, row[left] * times
+    scratch[: count * times] = 0
+    for x in range(max(left, 0), min(right + 1, len(row))):
+        if row[x] >= 0:
+            _copy(curves, row[x] * times, scratch, (x - left) * times, times)
+    return scratch, 0
+
+
+@kernel_part
+def _copy(source: Array, start: int, out: Array, at: int, count: int) -> None:
+    for i in range(np.uint64(count)):
+        out[np.uint64(at) + i] = source[np.uint64(start) + i]
 
 
 @kernel
 def sample(images: Array, index: Array, offsets: Array, centers: Array, out: Array) -> None:
     """Add splines (pixel, node) at ``offsets`` (point, 2) from nodes' centres to ``out`` (point, node)."""
     wx, wy, nodes = np.empty((2, TAPS)), np.empty((2, TAPS)), len(centers)
-    source, total, first = images.reshape(-1), out.reshape(-1), np.int64(0)
+    taps, scratch = np.empty(TAPS, out.dtype), np.empty(TAPS * nodes, out.dtype)
+    source, total = images.reshape(-1), out.reshape(-1)
+    first = zero = np.int64(0)
     while first < nodes:
         run = 1  # nodes with one centre share their weights
         while first + run < nodes and centers[first + run, 0] == centers[first, 0]:
@@ -71,8 +84,8 @@ def sample(images: Array, index: Array, offsets: Array, centers: Array, out: Arr
             left = spline_weights(centers[first, 0] + offsets[point, 0], wx)
             bottom = spline_weights(centers[first, 1] + offsets[point, 1], wy)
             for j in range(max(0, -bottom), min(TAPS, index.shape[0] - bottom)):
-                for i in range(max(0, -left), min(TAPS, index.shape[1] - left)):
-                    pixel, weight = index[bottom + j, left + i], out.dtype.type(wy[0, j] * wx[0, i])
-                    if pixel >= 0:
-                        add_tap(source, pixel * nodes + first, weight, total, point * nodes + first, run)
+                for i in range(TAPS):
+                    taps[i] = wy[0, j] * wx[0, i]
+                values, start = _in_a_row(source, index[bottom + j], left, np.int64(TAPS), nodes, scratch)
+                add_taps(values, start + first, nodes, taps, zero, total, point * nodes + first, run)
         first += run

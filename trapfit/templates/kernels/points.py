@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base import Array
 from ..compilation import kernel, kernel_part
-from .taps import LANES, TAPS, add_taps, spline_weights
+from .taps import LANES, TAPS, add_taps, filter_two_rows, paired_rows, spline_weights
 
 
 @kernel
@@ -68,19 +68,13 @@ def _gather(values: Array, index: Array, left: int, bottom: int, lane: int, wind
 @kernel_part
 def _match(psf: Array, windows: Array, matched: Array) -> None:
     """Correlate every lane of ``windows`` with the PSF, into ``matched``; both are (y, x, lane)."""
-    size, (rows, columns, lanes) = len(psf), matched.shape
-    source, out, stride = windows.reshape(-1), matched.reshape(-1), windows.shape[1] * lanes
-    taps = np.zeros(size + TAPS, matched.dtype)
-    for j in range(size):
-        first, last = size, 0
-        for i in range(size):
-            taps[i] = psf[j, i]
-            if taps[i] != 0:
-                first, last = min(first, i), i + 1
-        for row in range(rows):
-            for i in range(first, last, TAPS):
-                start = (row + j) * stride + i * lanes
-                add_taps(source, start, lanes, taps, i, out, row * columns * lanes, columns * lanes)
+    taps, extents = paired_rows(psf)
+    source, out, lanes = windows.reshape(-1), matched.reshape(len(matched), -1), matched.shape[2]
+    for row in range(0, len(matched), 2):
+        for j in range(len(extents)):
+            filter_two_rows(
+                source, (row + j) * windows[0].size, lanes, taps, extents, j, out[row], out[row + 1]
+            )
 
 
 @kernel_part
@@ -157,6 +151,7 @@ def correlate(
         lanes = min(batch, poses - start)
         columns = _extent(xs[start : start + lanes], lefts)
         rows = _extent(ys[start : start + lanes], bottoms)
+        rows += rows % 2
         windows = np.zeros((rows + size - 1, columns + size + TAPS - 2, lanes), scores.dtype)
         for lane in range(lanes):
             values = scores[(start + lane) // samples]
