@@ -127,7 +127,7 @@ def test_few_nodes_reproduce_every_frame():
 def test_the_table_interpolates_the_direct_likelihood(simulation):
     zone = zone_at(simulation.observation(), POSITION)
     matched = zone.noise(POSITION[None]).matched_filter(zone.track)
-    table = SpectralTable(Grid(POSITION[None], 2.4), matched, np.ones((1, 1)), 1).table(np.zeros(1))
+    table = SpectralTable(Grid(POSITION[None], 2.4), matched, np.ones((1, 1))).table(np.zeros(1))
     a, b = matched.fit(np.array([7.0, -6.0]))
     peak = b * b / a / 2
     for offset in np.random.default_rng(0).uniform(-1, 1, (5, 2)):

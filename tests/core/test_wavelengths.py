@@ -83,14 +83,14 @@ def test_the_table_gives_the_direct_spectrum_and_other_shapes(tiny):
     position, zone, noise = tiny
     matched, unit = noise.matched_filter(zone.track), float(throughput(zone.channel, 1))
     own, other = np.array([[1.2, 0.8, 1.1, 0.9]]), np.array([[1.0, 1.0, 0.6, 1.4]])
-    table = SpectralTable(Grid(position[None], 2.0), matched, own, 2)
+    table = SpectralTable(Grid(position[None], 2.0), matched, own)
     place = position + np.array([0.15, -0.1])
     a = matched.joint_information(place[None]) * unit**2
     b = matched.template.correlate_channels(matched.scores, place[None])[:, 0, 0] * unit
     # A spectrum is found as a step from the one that was taken out, as in a fit.
     flat = matched.template.stamps(position) * 1e-3 * unit
     rest = noise.plus(-zone.track.mixing @ flat).matched_filter(zone.track)
-    found = SpectralTable(table.grid, rest, np.ones((1, 4)), 2).contrasts(place[None, None], np.array([1e-3]))
+    found = SpectralTable(table.grid, rest, np.ones((1, 4))).contrasts(place[None, None], np.array([1e-3]))
     np.testing.assert_allclose(found[0, 0], np.linalg.solve(a, b), rtol=0.01)
     for spectra in (own, other):
         found = table.table(np.zeros(1), spectra).normal_equations(place[None])
@@ -287,8 +287,8 @@ def test_no_planet_of_another_shape_has_a_negative_square():
     zone = zone_at(simulation.observation(angle_unit="deg"), position)
     matched, grid = zone.noise(position[None]).matched_filter(zone.track), Grid(position[None], 2.0)
     own, other = np.array([[0.0, 2.0]]), np.array([[1.0, 1.0]])
-    found = SpectralTable(grid, matched, own, 1).table(np.zeros(1), other)
-    exact = SpectralTable(grid, matched, other, 1).table(np.zeros(1))
+    found = SpectralTable(grid, matched, own).table(np.zeros(1), other)
+    exact = SpectralTable(grid, matched, other).table(np.zeros(1))
     values = np.linalg.eigvalsh(found.gram)
     assert values[0] > -1e-7 * values[-1]
     places = grid.nodes[:, None]
@@ -301,7 +301,7 @@ def test_a_rival_shape_has_its_own_information_out_to_the_edge_of_the_table():
     zone = zone_at(observation, position)
     matched, grid = zone.noise(position[None]).matched_filter(zone.track), Grid(position[None], 3.0)
     own, other = np.ones((1, 8)), 8 * np.eye(8)[:1]
-    found = SpectralTable(grid, matched, own, 1).table(np.zeros(1), other)
-    exact = SpectralTable(grid, matched, other, 1).table(np.zeros(1))
+    found = SpectralTable(grid, matched, own).table(np.zeros(1), other)
+    exact = SpectralTable(grid, matched, other).table(np.zeros(1))
     places = grid.nodes[:, None]
     np.testing.assert_allclose(found.information(places), exact.information(places), rtol=0.3)

@@ -6,6 +6,8 @@ from .errors import warn as warn
 from .errors import whole_number as whole_number
 from .files import PathLike as PathLike
 from .threads import in_threads as in_threads
+from .threads import on_cores as on_cores
 from .threads import single_threaded_blas as single_threaded_blas
+from .threads import with_help as with_help
 from .types import Array as Array
 from .types import Position as Position

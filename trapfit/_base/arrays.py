@@ -1,10 +1,22 @@
 """Distances, neighbours and robust statistics of images."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from .threads import with_help
 from .types import Array, Position
+
+_STRIP_VALUES = 500_000  # what the second-level cache holds
+
+
+def by_strips(function: Callable[..., Array], *cubes: Array) -> Array:
+    """Apply a function of each pixel, from cubes (frame, y, x) to (..., y, x), to a few rows at a time."""
+    step = _STRIP_VALUES // max(cubes[0][:, :1].size, 1) + 1
+    strips = [[cube[:, y : y + step] for cube in cubes] for y in range(0, cubes[0].shape[1], step)]
+    return np.concatenate(with_help(lambda parts: function(*parts), strips), axis=-2)
 
 
 def distances(shape: tuple[int, ...], center: Position, matrix: Array | None = None) -> Array:

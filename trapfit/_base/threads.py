@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -48,29 +48,51 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """The function's results, in the order of the items. Inside such a call, its idle threads help."""
-    items, outer = list(items), getattr(_thread, "pool", None)
-    if len(items) <= 1 or (threads == 1 and outer is None):
+    """The function's results, in the order of the items, each as soon as it is ready."""
+    items = list(items)
+    if min(len(items), threads) <= 1:
         yield from map(function, items)
-    elif outer is not None:
-        yield from _with_help(outer, function, items)
     else:
-        pool: Executor = ThreadPoolExecutor(threads, initializer=lambda: setattr(_thread, "pool", pool))
-        try:
+        with _pool(threads) as pool:
             yield from pool.map(function, items)
+
+
+@contextmanager
+def on_cores(threads: int | None) -> Iterator[None]:
+    """Work with so many threads: this one, and idle ones for `with_help`. BLAS adds none."""
+    before, count = getattr(_thread, "pool", None), thread_count(threads)
+    with (
+        single_threaded_blas(),
+        _pool(count - 1) if count > 1 and not before else nullcontext(before) as pool,
+    ):
+        _thread.pool = pool
+        try:
+            yield
         finally:
-            pool.shutdown(cancel_futures=True)
+            _thread.pool = before
 
 
-def _with_help(pool: Executor, function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
-    """Offer the items to a pool, and do here those that it has not begun: no thread waits for the queue."""
-    jobs = [partial(function, item) for item in items]
+def with_help(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function's results. Any idle threads of `on_cores` or `in_threads` take some of the items."""
+    jobs, pool = [partial(function, item) for item in items], getattr(_thread, "pool", None)
+    if pool is None or len(jobs) <= 1:
+        return [job() for job in jobs]
     offers = [pool.submit(lambda k: jobs[k](), k) for k in range(len(jobs))]
     try:
+        # What no other thread has begun is done here, so none waits for the queue.
         own = {k: jobs[k]() for k, offer in enumerate(offers) if offer.cancel()}
         return [own[k] if k in own else offer.result() for k, offer in enumerate(offers)]
     finally:
         jobs.clear()  # offers stay in the queue, and must not keep their data alive
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[Executor]:
+    pool: Executor = ThreadPoolExecutor(threads, initializer=lambda: setattr(_thread, "pool", pool))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def here(job: Callable[[], Any]) -> Any:

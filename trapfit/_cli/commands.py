@@ -68,6 +68,7 @@ def run(options: Options) -> None:
     trapfit run cube.fits --angles angles.fits --psf psf.fits --center 51 51 --pixel-scale 27.19 --out result
     trapfit run --config result/run.json --out again
     """
+    from .._base import on_cores
     from .._pipeline import checkpoint, cluster, request, stages
 
     request.check_settings(options, several_fractions=options["command"] == "detect")
@@ -75,7 +76,8 @@ def run(options: Options) -> None:
     fractions = options["fraction"] if len(options.get("fraction", ())) > 1 else []
     folders = [out / f"fraction_{fraction}" for fraction in fractions] or [out]
     with stages.claimed(out, *folders, overwrite=options.get("overwrite", False)):
-        plan = request.plan_for(options["command"], options)
+        with on_cores(options.get("threads")):
+            plan = request.plan_for(options["command"], options)
         if plan.epoch_mjd is not None and "epoch" not in options:
             print(f"The epoch is MJD {plan.epoch_mjd:.3f}, from the headers. --epoch overrides it.")
         with cluster.connected(options.get("scheduler")) as client:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import logsumexp
 
-from .._base import Array, single_threaded_blas, warn
+from .._base import Array, warn
 from .._base.arrays import radii
 from .._base.settings import Uncertainties
 from .._fitting.joint_fit import FitOptions
@@ -39,7 +39,6 @@ _IMAGES = 48  # from the posterior; they give what it does to a planet to a tent
 _STILL_MOVING_SIGMA = 2.0
 
 
-@single_threaded_blas()
 def fit_disk(whole: Dataset, disk: Any, options: FitOptions, outer_is_given: bool) -> tuple[Disk, Search]:
     """The disk, and the search for planets: with the disk taken out, if it is detected."""
     whole = whole if whole.settings.psf_zoom else whole.with_zoom(1.0)  # Clumps say nothing of the PSF.

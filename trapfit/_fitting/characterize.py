@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._base import Position, in_threads, single_threaded_blas, warn
+from .._base import Position, in_threads, on_cores, warn
 from .._base.files import NOWHERE, Store
 from .._base.settings import Uncertainties
 from .._base.threads import processes
@@ -115,7 +115,7 @@ def fit_all(
     if not candidates:
         return ()
     options.require_pixel_scale(observation)
-    with single_threaded_blas():
+    with on_cores(threads):
         targets = locate(observation, candidates, search, search_options, threads, options.progress, searched)
         fits = {number: fit for number, _ in targets.requested if (fit := saved.get(number))}
         for new in _fitted(targets, options, set(fits)):
@@ -134,7 +134,7 @@ def _fitted(targets: Targets, options: FitOptions, done: set[int]) -> Iterator[d
     dataset, number_of = targets.dataset, {index: number for number, index in targets.requested}
     groups = [group for group in targets.groups() if {number_of[i] for i in group if i in number_of} - done]
     groups.sort(key=lambda group: dataset.span_around(targets.positions[list(group)]))
-    across = dataset.threads // dataset.threads_inside(2) if len(groups) >= _WORTH_PROCESSES else 1
+    across = dataset.zones_at_once if len(groups) >= _WORTH_PROCESSES else 1
     dataset.residual(targets.sources)  # before the threads ask for it at once
     with processes(min(across, len(groups))) as run:
 
@@ -173,7 +173,7 @@ def likelihood(
     Likelihood
         A callable of ``(x, y, contrast)``. Sources within three FWHM add three parameters each, after those.
     """
-    with single_threaded_blas():
+    with on_cores(threads):
         targets = locate(observation, [candidate], search, search_options, threads, False)
         (members,), index = targets.groups(), targets.requested[0][1]
         joint = JointFit(targets, [index, *(i for i in members if i != index)], FitOptions(seed=0))

@@ -56,7 +56,7 @@ class Neighbourhood:
         self.shapes = tuple(shapes)  # of the family, that suit the sources best
         self.noise = noise
         self.matched = noise.matched_filter(self.zone.track)
-        self.table = SpectralTable(self.grid, self.matched, spectra, dataset.threads)
+        self.table = SpectralTable(self.grid, self.matched, spectra)
         rows = zip(members, shapes, strict=True)
         self.disturbance = max(disturbance(self.nulls, row, targets.sources, i) for i, row in rows)
 

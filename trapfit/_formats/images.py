@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, with_help
 from .size_limits import require_image_size, require_memory
 from .units import compact
 from .values import numbers, shape_text
@@ -46,10 +46,15 @@ class Images:
         n_bytes = np.dtype(dtype).itemsize * math.prod(shape)
         require_memory(n_bytes, f"A region of {shape_text(shape)} pixels", "Lower --outer.")
         region = np.empty(shape, dtype)
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            cutouts = iter(self.cut(planes, (ys, xs)))
-            for image in region:
-                image[:] = next(cutouts)  # no name holds it, so only one cutout is in memory at a time
+        size = max(len(planes), 1) if self.is_packed else len(planes) * SMALL_BYTES // (2 * n_bytes + 1) + 1
+
+        def fill(first: int) -> None:
+            with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+                cutouts = iter(self.cut(planes[first : first + size], (ys, xs)))
+                for image in region[first : first + size]:
+                    image[:] = next(cutouts)  # no name holds it, so only one cutout is in memory at a time
+
+        with_help(fill, range(0, len(planes), size))
         return region
 
     def read_all(self, dtype: Any = np.float32) -> Array:

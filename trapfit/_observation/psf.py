@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._base import Array, InputError, single_threaded_blas
+from .._base import Array, InputError, single_threaded_blas, with_help
 from .._base.arrays import distances, widened
 from .._formats import values
 from .._formats.images import Images, as_images, in_memory
@@ -77,12 +77,13 @@ class Psfs:
         how = average, self.is_guessed, bool(self.saturation), self.matrix, remarks
         try:
             with single_threaded_blas():  # or the last digits would differ on a cluster's workers
-                fits = {row: prepare(self.images, row, *how) for row in set(rows)}
+                distinct = list(dict.fromkeys(rows))
+                fitted = with_help(lambda row: prepare(self.images, row, *how), distinct)
         except InputError as error:
             raise InputError(f"{self.saturation} {FIX}" if self.saturation else str(error)) from error
         if self.saturation:
             remarks.warn(f"{self.saturation} Its peak was restored from its flanks, with a larger error.")
-        stacks, errors, widths = zip(*(fits[row] for row in rows), strict=True)
+        stacks, errors, widths = zip(*(fitted[distinct.index(row)] for row in rows), strict=True)
         size = max(stack.shape[-1] for stack in stacks)
         self.stacks = [_padded(stack, size) for stack in stacks]
         self.errors = [_padded(modes, size) for modes in errors]
@@ -97,7 +98,7 @@ class Psfs:
             remarks.note(f"The PSF is a grid of {len(self.positions)} over the field.")
         elif len(rows[0]) > 1:
             remarks.note(f"The PSF is the mean of {len(rows[0])} exposures, each centred first.")
-        if len(fits) < len(rows):
+        if len(fitted) < len(rows):
             remarks.note("One PSF serves all channels, so contrasts are not relative to the star's spectrum.")
         if min(self.images.shape[-2:]) < 2.5 * self.widths.max():
             remarks.warn(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._base import Array, InputError
+from .._base.arrays import by_strips
 from .._formats.images import Images, as_images
 from .._formats.remarks import Remarks
 from .._formats.size_limits import MAX_CHANNELS, require_at_most, require_image_size
@@ -160,8 +161,9 @@ class Frames:
         if self.unit != 1:
             with np.errstate(over="ignore", under="ignore"):
                 np.ldexp(data, -round(math.log2(self.unit)), out=data)
-        _blank_padding(data)
-        np.copyto(data, np.nan, where=np.isinf(data))
+        if by_strips(lambda strip: (np.isinf(strip) | (strip == 0)).any(axis=0), data).any():
+            _blank_padding(data)
+            np.copyto(data, np.nan, where=np.isinf(data))
         if self.bad is not None:
             np.copyto(data, np.nan, where=self.bad.read(channel, frames, box) != 0)
         if self.weights_flag is None:
@@ -218,8 +220,6 @@ class Frames:
 
 def _blank_padding(data: Array) -> None:
     """Blank pixels that are always zero, and the rows and columns of zeros that shifting a frame leaves."""
-    if np.all(data != 0):
-        return
     blank = (data == 0) | np.isnan(data)
     is_counts = np.array_equal(data[0], np.round(data[0]), equal_nan=True)
     for axis in (0,) if is_counts else (0, 1, 2):  # photon counts have true zeros

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._base import InputError, Position, warn
+from .._base import InputError, Position, on_cores, warn
 from .._base.files import Store, in_turn, locked
 from .._base.settings import Settings, chosen_seed
 from .._base.star import Star
@@ -170,7 +170,8 @@ def _with_disk(plan: Plan, dataset: "Dataset", seed: int, kept: Path | None) -> 
 
     options = FitOptions(seed, progress=plan.progress, **plan.fit or {})
     options.require_pixel_scale(plan.obs)
-    disk, search = fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
+    with on_cores(plan.threads):
+        disk, search = fit_disk(dataset, plan.disk, options, plan.search.get("outer_px") is not None)
     fits = _fits(plan, search, None, seed, kept)
     return Run(search=search, fits=fits, disk=disk, provenance=_provenance(plan, seed))
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, Position, in_threads, single_threaded_blas, warn
+from .._base import Array, InputError, Position, single_threaded_blas, warn, with_help
 from .._base.files import NOWHERE, Store
 from .._base.settings import Settings
 from .._base.threads import thread_count
@@ -112,7 +112,7 @@ class Dataset:
         # Another thread may ask for other sources meanwhile.
         known = self._subtractions
         new = [source for source in present if id(source) not in known]
-        made = zip(new, in_threads(self._subtractions_of, new, self.threads), strict=True)
+        made = zip(new, with_help(self._subtractions_of, new), strict=True)
         known = known | {id(source): (source, each) for source, each in made}
         self._subtractions = {id(source): known[id(source)] for source in present}
         by_channel = zip(*(known[id(source)][1] for source in present), strict=True)
@@ -122,15 +122,16 @@ class Dataset:
         """A source that has no light yet."""
         return Source(x=float(position[0]), y=float(position[1]), contrasts=(0.0,) * len(self.channels))
 
-    def threads_inside(self, zones: int) -> int:
-        """How many threads share each of some zones. One of many channels is too large to have several of."""
-        return self.threads if len(self.channels) > 2 or zones == 1 else 1
+    @property
+    def zones_at_once(self) -> int:
+        """One for each thread; but one of many channels is too large to have several of."""
+        return 1 if len(self.channels) > 2 else self.threads
 
-    def zone(self, data: Sequence[Exposures], span_px: tuple[float, float], threads: int = 0) -> Zone:
+    def zone(self, data: Sequence[Exposures], span_px: tuple[float, float]) -> Zone:
         """A zone of a `residual`."""
         kind = TemporalZone if self.settings.is_temporal else Zone
         even = span_px[0] >= self.even_from_px
-        return kind(data, self.settings, span_px, self.dtype, threads or self.threads, even)
+        return kind(data, self.settings, span_px, self.dtype, even)
 
     def shared_zone(self, data: Sequence[Exposures], span_px: tuple[float, float]) -> Zone:
         """The same, but prepared once for all the fits in it, if they come in the order of their zones."""
@@ -138,7 +139,7 @@ class Dataset:
         with self._zones_lock:
             preparing, prepared = self._zones[key] = self._zones.pop(key, (threading.Lock(), []))
             # Each thread's fit uses both noise models. Those that were used last stay.
-            while len(self._zones) > 2 * self.threads // self.threads_inside(2):
+            while len(self._zones) > 2 * self.zones_at_once:
                 del self._zones[next(iter(self._zones))]
         with preparing:
             if not prepared:
@@ -216,17 +217,17 @@ class Dataset:
             channel = zoomed(channel, self.settings.psf_zoom or 1, self.observation._stand_in is not None)
             return clean(channel, alone, self.settings.template)
 
-        data = list(in_threads(read, self.channels, self.threads))
+        data = with_help(read, self.channels)
         self._read[:] = [(each.channel.columns, each.channel.rows) for each in data]
         if not alone:
-            magnifications, offsets = rescaling.registered(data, stated, self.threads)
+            magnifications, offsets = rescaling.registered(data, stated)
             like = rescaling.shared_by(data, magnifications)
             grid = rescaling.common_grid(data, magnifications, radius)
 
             def rescale(k: int) -> None:
                 data[k] = rescaling.rescaled(data[k], like, magnifications[k], offsets[k], grid)
 
-            list(in_threads(rescale, self.channels, self.threads))
+            with_help(rescale, self.channels)
         return [self._masked(each) for each in data] if self.settings.mask else data
 
     def _masked(self, data: Exposures) -> Exposures:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base import Array, in_threads
+from .._base import Array, with_help
 from ..templates.compilation import kernel
 from .dataset import Dataset
 
@@ -37,7 +37,7 @@ def derotated(dataset: Dataset) -> Array | None:
             rows = slice(first, first + _ROWS_A_TASK)
             add_derotated(*arguments, places[rows], total[rows], count[rows])
 
-        list(in_threads(add_rows, range(0, len(places), _ROWS_A_TASK), dataset.threads))
+        with_help(add_rows, range(0, len(places), _ROWS_A_TASK))
     return np.where(dataset.layout.searched & (count > 0), total / np.maximum(count, 1), np.nan)
 
 
@@ -59,20 +59,29 @@ def add_derotated(
     """
     height, width = offset.shape
     for t in range(len(frames)):
-        cos = math.cos(poses[t, 2])
-        sin = math.sin(poses[t, 2])
+        cos, sin = math.cos(poses[t, 2]), math.sin(poses[t, 2])
+        xx, yx = to_grid[0, 0] * cos - to_grid[0, 1] * sin, to_grid[1, 0] * cos - to_grid[1, 1] * sin
+        xy, yy = to_grid[0, 0] * sin + to_grid[0, 1] * cos, to_grid[1, 0] * sin + to_grid[1, 1] * cos
+        frame, star_x, star_y = frames[t], poses[t, 0], poses[t, 1]
         for row in range(places.shape[0]):
             for column in range(places.shape[1]):
-                u = places[row, column, 0] * cos + places[row, column, 1] * sin
-                v = places[row, column, 1] * cos - places[row, column, 0] * sin
-                x = poses[t, 0] + to_grid[0, 0] * u + to_grid[0, 1] * v
-                y = poses[t, 1] + to_grid[1, 0] * u + to_grid[1, 1] * v
+                x = star_x + xx * places[row, column, 0] + xy * places[row, column, 1]
+                y = star_y + yx * places[row, column, 0] + yy * places[row, column, 1]
                 if not (0 <= x < width - 1 and 0 <= y < height - 1):
                     continue
-                value = 0.0
-                for i in (int(y), int(y) + 1):
-                    for j in (int(x), int(x) + 1):
-                        value += (frames[t, i, j] + offset[i, j]) * (1 - abs(y - i)) * (1 - abs(x - j))
+                i, j, next_i, next_j = (
+                    np.uint32(y),
+                    np.uint32(x),
+                    np.uint32(int(y) + 1),
+                    np.uint32(int(x) + 1),
+                )
+                low, high = frame[i, j] + offset[i, j], frame[next_i, j] + offset[next_i, j]
+                left = low + (y - i) * (high - low)
+                low, high = (
+                    frame[i, next_j] + offset[i, next_j],
+                    frame[next_i, next_j] + offset[next_i, next_j],
+                )
+                value = left + (x - j) * (low + (y - i) * (high - low) - left)
                 if not math.isnan(value):
                     total[row, column] += unit * value
                     count[row, column] += 1

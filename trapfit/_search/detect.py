@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array, InputError, Position, single_threaded_blas, warn
+from .._base import Array, InputError, Position, on_cores, warn
 from .._base.settings import ReferenceGeometry, Settings
 from .._formats.values import listed
 from .._observation.observation import Observation
@@ -147,7 +147,7 @@ def as_position(entry: Any, name: str) -> Position:
 def searches(dataset: Dataset, *fractions: float) -> list[Search]:
     """One search for each fraction of components; by default, for that of the settings."""
     fractions = fractions or (dataset.settings.fraction,)
-    with single_threaded_blas():
+    with on_cores(dataset.threads):
         if dataset.observation._may_be_radians:
             _refuse_radians(dataset)
         fitter, maps = search_in_rounds(dataset, fractions)

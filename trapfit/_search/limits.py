@@ -27,7 +27,7 @@ def contrast_limits(sigma: Array, scale: ErrorScale, layout: Layout) -> dict[str
     if not np.any(ring > 0):
         raise InputError("No searched position lies within --pa-range. Widen it.")
     known = ring > 0
-    separations = np.unique(ring[known])
+    separations = np.flatnonzero(np.bincount(ring[known].astype(int))).astype(float)
     by_ring = by_label(sigma[known], ring[known])
     low, median, high = np.array([np.percentile(values, (16, 50, 84)) for values in by_ring]).T
     corrected = -special.stdtrit(scale.freedom_at(separations), math.erfc(_SIGMA / math.sqrt(2)) / 2)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
-from .._base import Array, Position, in_threads, single_threaded_blas
+from .._base import Array, Position, in_threads, on_cores, with_help
 from .._base.settings import Settings
 from .._observation.channel import lead_among
 from .._observation.observation import Observation
@@ -61,8 +61,9 @@ def maps_of(
     packed = np.full((len(fractions), dataset.family.row_count, 2, 5, *wanted.shape), np.nan)
     jobs = {}
     suffix = "" if dataset.settings.psf_zoom in (None, 1) else f"-zoom{dataset.settings.psf_zoom}"
-    # Outer zones take longest, so they start first.
-    for zone in np.unique(layout.zones[wanted])[::-1].tolist():
+    # Scouted zones hold memory, and outer ones take longest, so those start first.
+    zones = np.flatnonzero(np.bincount(layout.zones[wanted])).tolist()
+    for zone in sorted(zones, key=lambda zone: (zone in dataset.scouted, zone), reverse=True):
         if kept := dataset.checkpoint.get(key := f"search{stage}-zone{zone}" + suffix):
             packed[..., layout.zones == zone] = kept["maps"]
         else:
@@ -86,21 +87,21 @@ def scouted_channels(dataset: Dataset) -> Array:
 
 def run_job(observation: Observation, job: MapJob, threads: int) -> Array:
     """A job's packed maps (fraction, row, sense, quantity, position), in any process."""
-    with single_threaded_blas():
+    with on_cores(threads):
         return next(_maps(Dataset(observation, job.settings, threads), lambda _: None, [job]))
 
 
 def _maps(dataset: Dataset, advance: Callable[[int], object], jobs: list[MapJob]) -> Iterator[Array]:
     """The maps of jobs that differ only in their zone."""
     layout, data = dataset.layout, dataset.residual(jobs[0].sources)
-    positions, inside = layout.positions.reshape(-1, 2), dataset.threads_inside(len(jobs))
+    positions = layout.positions.reshape(-1, 2)
     family, rows = dataset.family, slice(None)
     if jobs[0].rough:
         few, rows = scouted_channels(dataset), slice(len(family.shapes))
         data, family = [data[k] for k in few], replace(family, shapes=family.shapes[:, few])
 
     def work(job: MapJob) -> Array:
-        zone = dataset.scouted.pop(job.zone, None) or dataset.zone(data, layout.span(job.zone), inside)
+        zone = dataset.scouted.pop(job.zone, None) or dataset.zone(data, layout.span(job.zone))
         if job.rough and len(dataset.channels) == 1 and not job.sources:
             dataset.scouted[job.zone] = zone
         members, track = np.flatnonzero(layout.zones == job.zone), zone.track
@@ -133,9 +134,9 @@ def _maps(dataset: Dataset, advance: Callable[[int], object], jobs: list[MapJob]
 
         # The split does not depend on the number of threads.
         size = max(min(_TILES_A_TASK // len(data) ** 2, len(tiles) // _FEWEST_TASKS), 1)
-        list(in_threads(fill, [tiles[start : start + size] for start in range(0, len(tiles), size)], inside))
+        with_help(fill, [tiles[start : start + size] for start in range(0, len(tiles), size)])
 
-    return in_threads(work, jobs, dataset.threads // inside)
+    return in_threads(work, jobs, dataset.zones_at_once)
 
 
 def _wanted(dataset: Dataset, near: Sequence[Position]) -> Array:

@@ -114,18 +114,17 @@ class SourceFitter:
         tree = KDTree([position_of(source) for source in sources])
         near = {i: tree.query_ball_point(tree.data[i], _NEIGHBOUR_FWHM * dataset.fwhm_px) for i in batch}
         neighbours = {i: [sources[j] for j in sorted(near[i]) if j != i] for i in batch}
-        inside = dataset.threads_inside(len(by_zone))
         data = dataset.residual(sources)
 
         def refit_in(span_px: tuple[float, float]) -> None:
-            zone = dataset.zone(data, span_px, inside)
+            zone = dataset.zone(data, span_px)
             for i in by_zone[span_px]:
                 progress = self.progress[i]
                 if not (progress.fits or progress.is_proven) and i >= len(dataset.settings.subtract):
                     progress = beneath(progress, neighbours[i], zone, dataset.family)
                 self.progress[i] = refitted(progress, neighbours[i], dataset, zone, reshapes[i])
 
-        list(in_threads(refit_in, by_zone, dataset.threads // inside))
+        list(in_threads(refit_in, by_zone, dataset.zones_at_once))
 
     def _split(self, batch: list[int]) -> int:
         """Add the neighbours that the last fits called for, and count them."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import InputError, number_within, single_threaded_blas, whole_number
+from .._base import InputError, number_within, on_cores, whole_number
 from .._base.settings import chosen_seed
 from .._observation.observation import Observation
 from .._results.validation import Validation
@@ -65,7 +65,7 @@ def validate(
         raise InputError(
             f"A step of {step} px leaves too few positions in the search. Give a smaller --step."
         )
-    with single_threaded_blas():
+    with on_cores(threads):
         injections = at_each_position(dataset, search, snr, chosen, progress)
     fits = through_everything(dataset, search, snr, n_fits, np.random.default_rng(seed), progress)
     return Validation(

@@ -10,7 +10,7 @@ from copy import copy
 
 import numpy as np
 
-from .._base import Array, in_threads
+from .._base import Array, with_help
 from ..noise.zone import Zone
 from ..templates.forward import throughput
 from .layout import Layout
@@ -32,9 +32,8 @@ def measure_response(zone: Zone, layout: Layout, fraction: float) -> Callable[[A
     def probe(place: complex) -> float | None:
         return _probe(copy(zone), layout, np.array([place.real, place.imag]), fraction)
 
-    responses = list(in_threads(probe, places.ravel(), zone.threads))
-    half = len(responses) // 2
-    found = [[each for each in part if each is not None] for part in (responses[:half], responses[half:])]
+    responses = np.array(with_help(probe, places.ravel()), float).reshape(places.shape)
+    found = [each[np.isfinite(each)].tolist() for each in responses]
     everywhere = [*found[0], *found[1]] or [1.0]
     means = [np.mean(probes or everywhere) for probes in found]
     return lambda wanted: np.interp(wanted, separations, means)
@@ -91,5 +90,5 @@ def _scatter(zone: Zone, layout: Layout, separation_px: float, spectrum: Array) 
         a, b = np.transpose([(np.vdot(s, matched.weigh(s)), np.vdot(s, matched.scores)) for s in stamps])
         return float(np.mean(b.astype(float) ** 2 / np.maximum(a, 1e-30)))
 
-    variances = in_threads(variance_at, (separation_px * turns).view(float).reshape(-1, 2), zone.threads)
+    variances = with_help(variance_at, (separation_px * turns).view(float).reshape(-1, 2))
     return {number: value for number, value in enumerate(variances) if value is not None}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import Array, InputError
-from ..noise.linear_algebra import middle
+from .._base.arrays import middle
 from .layout import Layout, annulus_of, by_label
 from .maps import Maps
 
@@ -85,7 +85,7 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
     sparse = (layout.separation > _SPARSE_FROM_FWHM * layout.fwhm_px) & (layout.fwhm_px > 3)
     null[::2] &= ~sparse[::2]
     null[:, ::2] &= ~sparse[:, ::2]
-    fits = maps[:, null]
+    fits = maps[:, *np.nonzero(null)]
     z, slopes = fits.z, np.stack([fits.radial, fits.tangential], axis=1) / np.sqrt(fits.a[:, None])
     separation = layout.separation[null]
     numbers = annulus_of(separation)

@@ -1,4 +1,4 @@
-"""Modes and inverses of symmetric matrices, many small systems at once, and medians."""
+"""Modes and inverses of symmetric matrices, and many small systems at once."""
 
 import math
 
@@ -43,12 +43,6 @@ def inverse_of(information: Array) -> Array:
     """The covariance of the parameters that have `information` (n, n), and zeros for the others."""
     combinations = directions(information)[0]
     return combinations.T @ combinations
-
-
-def middle(values: Array) -> Array:
-    """The median along the last axis. NumPy's vectorized sort is several times faster than its median."""
-    ordered, count = np.sort(values), values.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 @kernel

@@ -85,7 +85,7 @@ class ReferenceCurves:
         As in regression, a sample's residual is its left-out residual over ``1 + leverage``. The sample is a
         speckle, and its leverage is its share of the weight times the number of modes above the floor.
         """
-        modes = len(whitener) - self._floor / flexibility * np.square(whitener, dtype=float).sum()
+        modes = len(whitener) - self._floor / flexibility * float(np.vdot(whitener, whitener))
         core_weight, total = self._core_weight(masks)
         share = self._speckle_px * (1 + core_weight) / total
         if own is not None:  # it may follow the samples less closely, or not at all

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, in_threads
+from .._base import Array, with_help
 from ..templates.forward import chebyshev_nodes, chebyshev_transform, chebyshev_weights, throughput
 from ..templates.kernels.tabulated import NODES, ORDERS
 from .linear_algebra import inverse_of
@@ -116,7 +116,7 @@ class SpectralTable:
         ``s_k' W s_l`` at the centres.
     """
 
-    def __init__(self, grid: Grid, matched: MatchedFilter, spectra: Array, threads: int) -> None:
+    def __init__(self, grid: Grid, matched: MatchedFilter, spectra: Array) -> None:
         planet, (count, channels) = matched.template, spectra.shape
         places = np.concatenate([grid.nodes.reshape(count, -1, 2), grid.centers[:, None]], axis=1)
         gains = throughput(planet.track.channel, np.linalg.norm(places, axis=-1))
@@ -129,7 +129,7 @@ class SpectralTable:
             return against_all(matched.weigh(stamps)) * gains[index]
 
         # One channel's columns are too brief to gain from threads.
-        columns = list(in_threads(column, np.ndindex(gains.shape), min(threads, channels)))
+        columns = list((with_help if channels > 1 else map)(column, np.ndindex(gains.shape)))
         self.grid = grid
         self.spectra = spectra
         self.products = np.stack(columns, axis=-1).reshape(count, channels, -1, *gains.shape)

@@ -8,10 +8,11 @@ from typing import Self
 import numpy as np
 
 from .._base import Array, InputError
+from .._base.arrays import middle
 from ..templates.forward import spline_coefficients
 from ..templates.weights import frame_levels
 from .levels import keep_sources_visible
-from .linear_algebra import eigenvectors, middle, orthonormal
+from .linear_algebra import eigenvectors, orthonormal
 from .marginal import Noise, with_flat_prior
 from .models import covariance_from
 from .zone import Zone
@@ -158,4 +159,4 @@ class TemporalZone(Zone):
         if self._trends.shape[1] > 1:
             # The auxiliary series are fitted anyway, and should not use up components.
             curves = curves - ((curves @ self._trends) @ self._trends.T).astype(curves.dtype)
-        return curves - middle(curves)[..., None]
+        return curves - middle(curves.T).T[..., None]

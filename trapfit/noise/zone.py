@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from .._base import Array, in_threads
+from .._base import Array, with_help
 from .._base.matrices import inverse_cholesky, product
 from .._base.settings import Settings
 from ..templates.exposures import Exposures, lead_of
@@ -80,14 +80,12 @@ class Zone:
         settings: Settings,
         span_px: tuple[float, float],
         dtype: type = np.float32,
-        threads: int = 1,
         even: bool = False,
     ) -> None:
         self.exposures = exposures
         self.settings = settings
         self.span_px = span_px
         self.dtype: np.dtype = np.dtype(dtype)
-        self.threads = threads
         self.even = even
         self.own_model = None if isinstance(settings.model, str) else settings.model
         self.null_scatters: dict[tuple, dict[int, float]] = {}
@@ -226,8 +224,7 @@ class Zone:
         """A copy with a planet added to the data. What the whole zone shares is not learnt again."""
         pixels, stamps = self._planet(position, contrast, self.taps)
         in_band = self._planet(position, contrast, self._matched)[1]
-        rows = pixels.pick(self.pixels.index)
-        curves = np.take(self.light_curves, rows, axis=1)
+        rows, curves = pixels.pick(self.pixels.index), self._fitted_curves(pixels)
         zone = copy(self)
         zone._injected = pixels, curves
         zone.reference_curves = list(self.reference_curves)
@@ -337,7 +334,9 @@ class Zone:
     def _fitted_curves(self, pixels: Pixels) -> Array:
         """Some of `light_curves`, with any planet that was injected."""
         rows = pixels.pick(self.pixels.index)
-        curves = np.array([np.take(layer, rows, axis=0) for layer in self.light_curves])
+        curves = np.empty((len(self.light_curves), len(rows), self.light_curves.shape[2]), self.dtype)
+        for layer, out in zip(self.light_curves, curves, strict=True):
+            np.take(layer, rows, axis=0, out=out, mode="clip")  # the mode spares it a buffer
         if self._injected is not None:
             places = pixels.pick(self._injected[0].index)
             curves[:, places >= 0] = self._injected[1][:, places[places >= 0]]
@@ -374,7 +373,7 @@ class Zone:
         return pixels, planet.stamps(position) * flux
 
     def _each_channel(self, function: Callable[[int], Array], out: Array) -> Array:
-        list(in_threads(lambda k: np.copyto(out[k], function(k)), range(len(out)), self.threads))
+        with_help(lambda k: np.copyto(out[k], function(k)), range(len(out)))
         return out
 
     def _is_few(self, samples: int) -> bool:

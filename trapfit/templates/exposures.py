@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from .._base import Array, InputError
-from .._base.arrays import distances
+from .._base import Array, InputError, with_help
+from .._base.arrays import by_strips, distances
 from .._observation.channel import Channel, lead_among
 from . import outliers, reference_frames
 from .gaps import remove_mean, stand_in
@@ -140,7 +140,7 @@ def clean(channel: Channel, alone: bool = True, template: Template | None = None
     if len(stack) > 1:
         usable &= ~outliers.hot_or_dead(stack, judged, fwhm)
         missing |= outliers.spikes(stack, judged & usable, fwhm)
-        mean += remove_mean(stack, missing)
+        mean += by_strips(remove_mean, stack, missing)
     if not alone:
         # A pixel that is bad at every wavelength would move as a planet does.
         stand_in(mean[None], False, usable, fwhm)
@@ -173,8 +173,8 @@ def clean(channel: Channel, alone: bool = True, template: Template | None = None
         throughput=curve * (1, peak / unit),
         variance=variance,
     )
-    set_aside = _moved(missing | ~usable, shifts, True).sum(axis=0)
-    bits = np.packbits(missing, axis=0)
+    set_aside = by_strips(partial(np.sum, axis=0, dtype=np.int32), _moved(missing | ~usable, shifts, True))
+    bits = by_strips(_packed, missing)
     return Exposures(channel, usable, covered, bits, set_aside, unit, references, mean, keeps_mean, sources)
 
 
@@ -183,20 +183,31 @@ def _levelled(frames: Array, fwhm_px: float, own: int) -> tuple[Array, Array, fl
 
     Returns the masks `missing` and `usable`, the unit and the mean.
     """
-    missing = np.isnan(frames)
-    mean = remove_mean(frames, missing)
-    changes = frames if len(frames) > 1 else mean[None]
-    varies = np.ptp(frames, axis=0) > 0 if len(frames) > 1 else mean != 0
-    usable = (missing[:own].mean(axis=0) <= _MOST_MISSING_SHARE) & varies
+    missing = np.empty(frames.shape, bool)
+
+    def level(strip: Array, gaps: Array) -> Array:
+        mean = remove_mean(strip, np.isnan(strip, out=gaps))
+        size = np.abs(strip).mean(axis=0) * (np.ptp(strip, axis=0) > 0) if len(strip) > 1 else np.abs(mean)
+        return np.array([mean, size * (gaps[:own].sum(axis=0, dtype=np.int32) <= _MOST_MISSING_SHARE * own)])
+
+    mean, size = by_strips(level, frames, missing)
+    usable = size > 0
     if usable.sum() < 4 * fwhm_px**2:
         raise InputError(
             "Almost no pixel near the star varies from frame to frame. Check the cube, the star's centre "
             "(--center) and the mask of bad pixels (--bad-pixels), where non-zero means bad."
         )
-    unit = float(np.median(reduce(np.add, map(np.abs, changes))[usable])) / len(changes)
-    frames /= unit
+    unit = float(np.median(size[usable]))
+    with_help(lambda frame: np.divide(frame, unit, out=frame), np.array_split(frames, 4))
     stand_in(frames, missing, usable, fwhm_px)
     return missing, usable, unit, mean / np.float32(unit)
+
+
+def _packed(missing: Array) -> Array:
+    """`numpy.packbits` along the frames, which is slow, and so is left to the pixels that need it."""
+    bits, gappy = np.zeros((-(-len(missing) // 8), *missing.shape[1:]), np.uint8), missing.any(axis=0)
+    bits[:, gappy] = np.packbits(missing[:, gappy], axis=0)
+    return bits
 
 
 def _uselessly_noisy(variance: Array, missing: Array) -> Array:

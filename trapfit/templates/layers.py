@@ -8,15 +8,15 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from .._base import Array
-from .._base.arrays import with_nearest
+from .._base import Array, with_help
+from .._base.arrays import middle, with_nearest
 from .._observation.channel import Channel, lead_among
 from .pixels import Pixels
 
 _GROUPS_FROM = (0, 1, 2, 4)  # more groups cost time, and gain no depth
 _SHOWN = 4  # layers of a group, which are enough to learn its covariance from
 _FEWEST_PIXELS = 40  # a channel with fewer in a zone is left out there
-_MIXED_AT_ONCE = 1024  # pixels, so that mixing needs no second copy of a zone
+_MIXED_AT_ONCE = 256  # pixels, so that mixing needs no second copy of a zone, and stays in the cache
 _SAMPLED_PIXELS = 2000  # some hundred speckles, which show how the channels are related
 _ROUNDING = 1e-9  # of a channel's variance; single precision leaves nothing to learn below it
 
@@ -70,14 +70,19 @@ class Layers:
         """The layers that the channels' light curves (channel, pixel, mode) in some pixels call for."""
         if len(self.rotation) == 1:
             return self
-        present, raw = self._present(pixels), np.tensordot(self.innovation, curves.astype(float), 1)
+        order = np.argsort(pixels.pick(self.depth), kind="stable")
+        present = self._present(pixels)[:, order]
+        raw = np.take(curves, order, axis=1)[self.innovation.argmax(axis=1)].astype(float)
         raw *= present[..., None]
-        found = raw / np.maximum(np.median(np.abs(raw[:, present[-1]]), axis=(1, 2)), 1e-30)[:, None, None]
+        whole = np.abs(raw[:, np.argmax(present[-1]) :], dtype=np.float32).reshape(len(raw), -1)
+        found = raw / np.maximum(middle(whole.T), 1e-30)[:, None, None]
         for _ in range(2):
             # Bright pixels count no more than faint ones, and a companion's no more than the rest.
-            scale = np.sqrt(np.square(found).mean(axis=2).sum(axis=0) / present.sum(axis=0) + 1e-300)[:, None]
-            innovation = _innovations(raw / scale, present)
-            found = np.tensordot(innovation, raw, 1) * present[..., None]
+            power = np.einsum("lpm,lpm->p", found, found) / (found.shape[2] * present.sum(axis=0))
+            scale = np.sqrt(power + 1e-300)[:, None]
+            innovation = _innovations(np.divide(raw, scale, out=found), present)
+            np.matmul(innovation, raw.reshape(len(raw), -1), out=found.reshape(len(raw), -1))
+            found *= present[..., None]
         rotation = _quietest_last(found / scale, present, innovation)
         return replace(self, innovation=innovation @ self.innovation, rotation=rotation)
 
@@ -109,10 +114,16 @@ class Layers:
         # Beyond the zone, where only its filters reach, a pixel has the channels of the nearest one in it.
         if not depth.all():
             depth = pixels.pick(with_nearest(self.depth, self.depth > 0))
-        for count in np.unique(depth):
+
+        def mix(part: Array) -> None:
+            count = depth[part[0]]
             mixing = (self.rotation[rows, :count] @ self.innovation[:count]).astype(curves.dtype)
-            for part in np.array_split(np.flatnonzero(depth == count), len(depth) // 4000 + 1):
-                out[part] = np.tensordot(mixing, curves[:, part], 1).swapaxes(0, 1)
+            out[part] = np.tensordot(mixing, np.take(curves, part, axis=1), 1).swapaxes(0, 1)
+
+        alike = [np.flatnonzero(depth == count) for count in np.unique(depth)]
+        with_help(
+            mix, (part for each in alike for part in np.array_split(each, len(each) // _MIXED_AT_ONCE + 1))
+        )
         return [part.copy() for part in np.split(out, np.cumsum([len(each) for each in chosen])[:-1], axis=1)]
 
     def mixed(self, values: Array, pixels: Pixels, axis: int = -1) -> Array:
@@ -122,9 +133,12 @@ class Layers:
     def mixed_in_place(self, curves: Array, pixels: Pixels) -> Array:
         """The layers of light curves (channel, pixel, mode), in the same memory."""
         count = len(self.rotation)
-        for start in range(0, len(pixels), _MIXED_AT_ONCE) if len(curves) > 1 else ():
+
+        def mix(start: int) -> None:
             rows = slice(start, start + _MIXED_AT_ONCE)
             curves[:count, rows] = self.mixed(curves[:, rows], pixels.part(rows), axis=1)
+
+        with_help(mix, range(0, len(pixels) * (len(curves) > 1), _MIXED_AT_ONCE))
         return curves[:count]
 
     def unmixed(self, scores: Array, pixels: Pixels) -> Array:
@@ -157,11 +171,14 @@ class Layers:
 
 
 def _innovations(curves: Array, present: Array) -> Array:
-    """A triangular whitener of curves (channel, pixel, mode); each row is learnt where its channel is."""
+    """A triangular whitener of curves (channel, pixel, mode); each row is learnt where its channel is.
+
+    The pixels are in the order of their depth.
+    """
     count, depth = len(curves), present.sum(axis=0)
     whitener, scatter, samples = np.zeros((count, count)), np.zeros((count, count)), 0
     for k in range(count - 1, -1, -1):
-        new = curves[:, depth == k + 1].reshape(count, -1)
+        new = curves[:, slice(*np.searchsorted(depth, (k + 1, k + 2)))].reshape(count, -1)
         scatter, samples = scatter + new @ new.T, samples + new.shape[1]
         known = scatter[: k + 1, : k + 1] / samples
         lower = np.linalg.cholesky(known + np.diag(_ROUNDING * known.diagonal() + 1e-30))

@@ -5,13 +5,13 @@ Sharpness is judged against the pixel grid rather than the given PSF, which may 
 
 import math
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from .._base import Array
+from .._base import Array, with_help
+from .._base.arrays import by_strips
 from .compilation import kernel
 
 # Gaussian noise passes this in one sample of 4e11.
@@ -21,25 +21,25 @@ _HOT_RATIO = 3.0
 _DEAD_RATIO = 0.2
 # The median neighbour of a source of two pixels' FWHM holds at least 0.24 of its peak.
 _SHARPNESS = 0.15
+_TASKS = 4  # into which the frames are divided for the threads
 
 
 def surrounded(usable: Array) -> Array:
     """The usable pixels that have enough usable neighbours to be judged against."""
-    return usable & (_neighbours(usable, False).sum(axis=-1) >= 7)
+    return usable & (_among_neighbours(usable.astype(np.float32), 1, 0.0) > 0)
 
 
 def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     """Pixels that vary far less than their neighbours, or far more in a way that those do not share."""
     # Between the two images of a source in two rolls a pixel may not swing at all, but it still has noise.
     dead = np.ones(judged.shape, bool)
-    for motion in (frames, (after - before for before, after in pairwise(frames[:64]))):
-        swing = reduce(np.add, map(np.abs, motion), np.zeros(judged.shape, np.float32))
-        dead &= swing < _DEAD_RATIO * np.sort(_neighbours(swing, 0.0))[..., 3]
+    for swing in by_strips(_swings, frames):
+        dead &= swing < _DEAD_RATIO * _among_neighbours(swing, 3, 0.0)
     for y, x in zip(*np.nonzero(dead & judged), strict=True):
         # The dark rings of a very bright source are quiet too, but they are no single pixels.
         dead[y, x] = swing[y, x] < 0.5 * np.quantile(swing[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4], 0.2)
     roughness = _roughness(frames)
-    usual = np.sort(_neighbours(np.where(judged, roughness, np.inf), np.inf))[..., 4]
+    usual = _among_neighbours(np.where(judged, roughness, np.inf), 4, np.inf)
     hot = judged & (roughness > _HOT_RATIO * usual)
     for y, x in zip(*np.nonzero(hot), strict=True):
         left, bottom = max(x - 2, 0), max(y - 2, 0)
@@ -60,8 +60,13 @@ def spikes(frames: Array, judged: Array, fwhm_px: float, usual: Array | None = N
     if usual is None:
         np.divide(1 / max(int(judged.sum()), 1), by_pixel, out=weights, where=judged & (by_pixel > 0))
     found = np.empty(frames.shape, bool)
-    for steps, high in zip(map(_steps, frames), found, strict=True):
-        high[:] = steps > limits * max(float(np.vdot(steps, weights)), 1)
+
+    def look_at(numbers: Array) -> None:
+        for t in numbers:
+            steps = _steps(frames[t])
+            np.greater(steps, limits * max(float(np.vdot(steps, weights)), 1), out=found[t])
+
+    with_help(look_at, np.array_split(np.arange(len(frames)), _TASKS))
     suspects = np.flatnonzero(found)
     for start in range(0, len(suspects), 100_000):
         batch = np.unravel_index(suspects[start : start + 100_000], frames.shape)
@@ -71,14 +76,20 @@ def spikes(frames: Array, judged: Array, fwhm_px: float, usual: Array | None = N
 
 def fixed_spikes(image: Array, judged: Array, fwhm_px: float) -> Array:
     """The same in one image (y, x), such as the mean of frames whose speckles have moved about."""
-    usual = np.median(sliding_window_view(np.pad(_steps(image), 3, mode="reflect"), (7, 7)), axis=(2, 3))
+    around = sliding_window_view(np.pad(_steps(image), 3, mode="reflect"), (7, 7))
+    usual = np.sort(around.reshape(*image.shape, -1))[..., 7 * 7 // 2]  # far quicker than NumPy's median
     return spikes(image[None], judged, fwhm_px, usual)[0]
 
 
-def _neighbours(image: Array, outside: float) -> Array:
-    """The eight neighbours of each pixel, (y, x, 8)."""
-    windows = sliding_window_view(np.pad(image, 1, constant_values=outside), (3, 3))
-    return np.delete(windows.reshape(*image.shape, 9), 4, axis=-1)
+def _swings(frames: Array) -> Array:
+    return np.array([np.abs(motion).sum(axis=0) for motion in (frames, np.diff(frames[:64], axis=0))])
+
+
+def _among_neighbours(image: Array, rank: int, outside: float) -> Array:
+    """Of each pixel's eight neighbours, the one with a rank from the lowest, which is 0."""
+    shifted = sliding_window_view(np.pad(image, 1, constant_values=outside), image.shape)
+    neighbours = [shifted[j, i][None] for j, i in np.ndindex(3, 3) if (j, i) != (1, 1)]
+    return by_strips(lambda *parts: np.sort(np.stack(parts, axis=-1))[0, ..., rank], *neighbours)
 
 
 @kernel
@@ -94,7 +105,8 @@ def _steps(frame: Array) -> Array:
 
 
 def _roughness(frames: Array) -> Array:
-    return reduce(np.add, map(_steps, frames)) / len(frames)
+    parts = np.array_split(frames, min(_TASKS, len(frames)))
+    return np.sum(with_help(lambda part: reduce(np.add, map(_steps, part)), parts), axis=0) / len(frames)
 
 
 def _are_sharp(frames: Array, samples: ArrayLike, fwhm_px: float) -> Array:

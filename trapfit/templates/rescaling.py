@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from .._base import Array, in_threads
-from .._base.arrays import radii, with_nearest
+from .._base import Array, with_help
+from .._base.arrays import middle, radii, with_nearest
 from .._observation.channel import Channel, lead_among
 from .exposures import Exposures
 
@@ -23,7 +23,7 @@ _LOOKS = 8  # the mean image and its slowest changes, whose speckles differ, so 
 _ROUNDS = 4  # each is linear in a shift, and leaves about a tenth of it
 
 
-def registered(data: Sequence[Exposures], magnifications: Array, threads: int) -> tuple[Array, Array]:
+def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array, Array]:
     """The channels' magnifications (channel,) and the errors (channel, 2) of their centres, as speckles show.
 
     The channel that is stated to need no magnification keeps that, and the centres are right on average.
@@ -36,13 +36,15 @@ def registered(data: Sequence[Exposures], magnifications: Array, threads: int) -
     variance = np.zeros(3)
     for _ in range(_ROUNDS):
         centers, zooms = stated + found[:, None, 1:], magnifications * np.exp(found[:, 0] - found[lead, 0])
-        images = np.array([_resampled(*each, grid) for each in zip(looks, centers, zooms, strict=True)])
+        images = np.array(
+            with_help(lambda each: _resampled(*each, grid), zip(looks, centers, zooms, strict=True))
+        )
         seen = np.array([_seen(d.covered, c, z, grid) for d, c, z in zip(data, centers, zooms, strict=True)])
         window = ndimage.binary_erosion(seen.mean(axis=0) > 0.9, iterations=round(fwhm))
         window &= (radius > _SPECKLES_FWHM[0] * fwhm) & (radius < half)
         if np.count_nonzero(window) < 20 * fwhm**2:
             break
-        fits = in_threads(partial(_misalignment, window=window, fwhm_px=fwhm), images.swapaxes(0, 1), threads)
+        fits = with_help(partial(_misalignment, window=window, fwhm_px=fwhm), images.swapaxes(0, 1))
         steps, weights = map(np.array, zip(*fits, strict=True))
         weights = np.minimum(weights, np.median(weights)) + 1e-9
         step = np.average(steps, 0, weights)
@@ -64,9 +66,10 @@ def _looks(data: Exposures) -> Array:
 
 def _misalignment(images: Array, window: Array, fwhm_px: float) -> tuple[Array, float]:
     """The zoom and the shifts in x and y (channel, 3) that images (channel, y, x) hold; and their weight."""
-    fine, coarse = (ndimage.gaussian_filter(images, share * fwhm_px, axes=(1, 2)) for share in (0.25, 1))
-    images = fine - coarse
-    images /= np.maximum(np.median(np.abs(images[:, window]), axis=1), 1e-30)[:, None, None]
+    unit = np.eye(len(window), dtype=images.dtype)
+    fine, coarse = (ndimage.gaussian_filter1d(unit, share * fwhm_px, axis=0) for share in (0.25, 1))
+    images = fine @ images @ fine.T - coarse @ images @ coarse.T
+    images /= np.maximum(middle(np.abs(images[:, window]).T), 1e-30)[:, None, None]
     # Where the channels disagree there is noise or a companion, and those places count for little.
     level = np.sqrt(ndimage.gaussian_filter(images.var(axis=0), fwhm_px)[window]) + 1e-9
     level *= np.maximum(level / np.median(level), 1) ** 0.5
@@ -121,18 +124,18 @@ def rescaled(
     channel, centers = data.channel, data.channel.centers + offset
     assert channel.throughput is not None and like.throughput is not None
     gain = np.float32(like.throughput[:, 1].max() / channel.throughput[:, 1].max())
-    middle = centers.mean(axis=0, keepdims=True)
+    star = centers.mean(axis=0, keepdims=True)
 
     def frames_of(frames: Array, stars: Array) -> Array:
         return _resampled(with_nearest(frames * gain, data.covered), stars, magnification, grid)
 
     def psfs_of(images: Array) -> Array:
         images, offsets = np.pad(images, [(0, 0), (1, 1), (1, 1)]), np.arange(like.psf.shape[-1])
-        star = np.full((1, 2), images.shape[-1] // 2)
-        return _resampled(images, star, magnification, (offsets - len(offsets) // 2,) * 2)
+        peak = np.full((1, 2), images.shape[-1] // 2)
+        return _resampled(images, peak, magnification, (offsets - len(offsets) // 2,) * 2)
 
     def nearest(images: Array) -> Array:
-        return images[(..., *_nearest(images.shape[-2:], middle[0], magnification, grid))]
+        return images[(..., *_nearest(images.shape[-2:], star[0], magnification, grid))]
 
     psf = psfs_of(channel.psf)
     if len(like.psf) > 1:
@@ -145,7 +148,7 @@ def rescaled(
     seen = _seen(data.covered, centers, magnification, grid)
     channel = replace(
         like,
-        frames=frames_of(channel.frames + data.mean, centers if np.ptp(centers, axis=0).any() else middle),
+        frames=frames_of(channel.frames + data.mean, centers if np.ptp(centers, axis=0).any() else star),
         centers=np.tile((-grid[0][0], -grid[1][0]), (len(centers), 1)),
         magnification=magnification,
         wavelength_um=channel.wavelength_um,
@@ -163,7 +166,7 @@ def rescaled(
         covered=seen,
         missing=None,
         unit=data.unit / float(gain),
-        references=frames_of(data.references, middle),
+        references=frames_of(data.references, star),
         mean=np.zeros(seen.shape, np.float32),
     )
 
