@@ -39,6 +39,11 @@ def test_the_beta_pic_psf_keeps_its_core(beta_pic_arrays):
     assert obs.fwhm_px == pytest.approx(4.7, abs=0.05)
 
 
+def test_the_wings_of_a_clipped_file_hold_no_negative_light(beta_pic_arrays):
+    psf = Observation(**beta_pic_arrays, center=(51, 51))._channel(0, 5).psf[0]
+    assert psf.min() > -0.003 * psf.max()
+
+
 @pytest.mark.parametrize("level", [0.05, -0.01, 30.0])
 def test_a_background_is_removed(small, level):
     noise = np.random.default_rng(0).normal(0, 1e-3, (65, 65))

@@ -82,7 +82,9 @@ def _fit_around(
 
     changes = ((values[:, core] - values[0, core]) * weights) @ design.T @ fit.root @ fit.root.T
     psfs = ((fit.mean + changes) @ patterns).reshape(images.shape)
-    rests = np.where(limits * (images - psfs) > 0, 0, images - psfs)
+    # A clipped pixel lies between no light and its limit.
+    nearest = np.where(limits > 0, np.minimum(np.maximum(psfs, 0), images), np.maximum(psfs, images))
+    rests = np.where(limits, nearest, images) - psfs
     rests.reshape(values.shape)[:, core[weights == 0]] = 0
     psfs += [_significant(rest, fwhm, noise if far is None else far) for rest in np.nan_to_num(rests)]
     errors = fit.root.T @ patterns[:, radius <= CORE_FWHM]
