@@ -120,7 +120,7 @@ class Hypothesis:
         places = self.likelihood.best.reshape(-1, 3)[:, :2]
         gaps_fwhm = np.hypot(*(places - places[source]).T) / self.near.dataset.fwhm_px
         blend = np.flatnonzero(gaps_fwhm < CHECKS["blended"].limit).tolist()
-        rank = sorted(blend, key=self.snr, reverse=True).index(source)
+        rank = sorted(blend, key=self.snr, reverse=True).index(source) if len(blend) > 1 else 0
         present: list[float] = []
         absent: list[float] = []
         for chosen, each in self.subsets.items():

@@ -199,13 +199,13 @@ def _result(fitter: SourceFitter, maps: Maps, settings: Settings) -> Search:
 
     spectral = observation.wavelengths_um is not None
     return Search(
-        contrast=contrast[0].copy(),
+        contrast=contrast[0],
         raw_sigma=1 / np.sqrt(maps[0].observed.a),
-        sigma=sigma[0].copy(),
-        snr=snr[0].copy(),
-        channel_contrast=contrast[channels].copy() if spectral else None,
-        channel_sigma=sigma[channels].copy() if spectral else None,
-        template_snr={family.names[row]: snr[row].copy() for row in range(1, family.given)},
+        sigma=sigma[0],
+        snr=snr[0],
+        channel_contrast=contrast[channels] if spectral else None,
+        channel_sigma=sigma[channels] if spectral else None,
+        template_snr={family.names[row]: snr[row] for row in range(1, family.given)},
         any_spectrum_snr=strongest_shape(nulls, snr[: len(family.shapes)])[1] if len(maps) > 1 else None,
         candidates=ranked(ranking, settings.threshold),
         negative_sources=ranked(ranking[::-1], -NEGATIVE_SNR),

@@ -26,7 +26,7 @@ _TASKS = 4  # into which the frames are divided for the threads
 
 def surrounded(usable: Array) -> Array:
     """The usable pixels that have enough usable neighbours to be judged against."""
-    return usable & (_among_neighbours(usable.astype(np.float32), 1, 0.0) > 0)
+    return usable & (_neighbours_above(usable, False) >= 7)
 
 
 def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
@@ -34,13 +34,13 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     # Between the two images of a source in two rolls a pixel may not swing at all, but it still has noise.
     dead = np.ones(judged.shape, bool)
     for swing in by_strips(_swings, frames):
-        dead &= swing < _DEAD_RATIO * _among_neighbours(swing, 3, 0.0)
+        dead &= _neighbours_above(swing, swing / _DEAD_RATIO) > 4
     for y, x in zip(*np.nonzero(dead & judged), strict=True):
         # The dark rings of a very bright source are quiet too, but they are no single pixels.
         dead[y, x] = swing[y, x] < 0.5 * np.quantile(swing[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4], 0.2)
     roughness = _roughness(frames)
-    usual = _among_neighbours(np.where(judged, roughness, np.inf), 4, np.inf)
-    hot = judged & (roughness > _HOT_RATIO * usual)
+    smoothness = 1 / np.maximum(roughness, 1e-30)
+    hot = judged & (_neighbours_above(judged * smoothness, _HOT_RATIO * smoothness) > 4)
     for y, x in zip(*np.nonzero(hot), strict=True):
         left, bottom = max(x - 2, 0), max(y - 2, 0)
         around = frames[:, bottom : y + 3, left : x + 3]
@@ -85,11 +85,13 @@ def _swings(frames: Array) -> Array:
     return np.array([np.abs(motion).sum(axis=0) for motion in (frames, np.diff(frames[:64], axis=0))])
 
 
-def _among_neighbours(image: Array, rank: int, outside: float) -> Array:
-    """Of each pixel's eight neighbours, the one with a rank from the lowest, which is 0."""
-    shifted = sliding_window_view(np.pad(image, 1, constant_values=outside), image.shape)
-    neighbours = [shifted[j, i][None] for j, i in np.ndindex(3, 3) if (j, i) != (1, 1)]
-    return by_strips(lambda *parts: np.sort(np.stack(parts, axis=-1))[0, ..., rank], *neighbours)
+def _neighbours_above(image: Array, limits: Array | bool) -> Array:
+    """How many of each pixel's eight neighbours exceed its limit."""
+    shifted = sliding_window_view(np.pad(image, 1), image.shape)
+    count = np.zeros(image.shape, np.int8)
+    for place in set(np.ndindex(3, 3)) - {(1, 1)}:
+        count += shifted[place] > limits
+    return count
 
 
 @kernel
