@@ -19,6 +19,7 @@ import trapfit
 
 REAL_PX = (7, 10, 14, 18, 24)
 SIMULATED_PX = (6, 9, 13, 18, 26)
+HCIPY_FWHM = np.array([1.5, 2, 3, 4, 6])
 SEQUENCES = ((40, 20), (40, 90), (120, 50), (400, 20), (400, 90))
 
 
@@ -109,6 +110,33 @@ def simulations():
         show(f"{frames} frames, {rotation} degrees", gain)
 
 
+def through_a_coronagraph(seed):
+    """The limits of both models for planets that HCIPy made, two or three to a cube."""
+    import wavefronts
+
+    turns = np.exp(1j * (seed + 2.4 * np.arange(len(HCIPY_FWHM))))
+    night, places = wavefronts.night(seed, HCIPY_FWHM * turns)
+    found = []
+    for model in ("spatiotemporal", "temporal"):
+        options = {"outer_px": abs(places[-1]) + 3, "threshold": 1e3, "threads": 1, "model": model}
+        null = trapfit.detect(night.observation(), **options).contrast
+        noise = np.array([np.sqrt(np.nanmean(annulus(null, abs(place)) ** 2)) for place in places])
+        response = np.zeros(len(places))
+        for group in (np.arange(len(places)) % 2 == k for k in range(2)):
+            change = trapfit.detect(night.observation(5 * noise * group), **options).contrast - null
+            response += group * [at(change, place.real, place.imag) for place in places] / (5 * noise)
+        found.append(5 * noise / response)
+    return found
+
+
+def hcipy():
+    print("HCIPy, in units of 1e-5, at", HCIPY_FWHM, "FWHM")
+    found = in_processes(through_a_coronagraph, range(160_000, 160_012))
+    default, temporal = 1e5 * np.exp(np.log(found).mean(axis=0))
+    show("spatiotemporal", default, 1)
+    show("temporal over spatiotemporal", temporal / default)
+
+
 def cost_of_tiles(job):
     model, seed = job
     field = real_speckles() if seed is None else simulated(seed, n_frames=40 * 2 ** (seed % 3), size=85)[0]
@@ -128,6 +156,6 @@ def tiles():
 
 
 if __name__ == "__main__":
-    ARGUMENTS = command_line(__doc__, (real, simulations, tiles), "--trap-hci")
+    ARGUMENTS = command_line(__doc__, (real, simulations, hcipy, tiles), "--trap-hci")
     for part in ARGUMENTS.parts:
         part()

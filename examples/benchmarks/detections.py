@@ -1,6 +1,6 @@
 """Detections against false alarms in the real speckles, beside the peers at their best settings.
 
-    python examples/benchmarks/detections.py [--peers PYTHON] [--trap-hci PYTHON] [PART ...]
+    python examples/benchmarks/detections.py [--peers PYTHON] [--trap-hci PYTHON] [--fours PYTHON] [PART ...]
 
 `--peers` has vip-hci and pyklip. Every method gets the same cubes, with the same planets. Its maps are
 divided by the rms, at each separation, of its map of the cube without planets, whose peaks are the false
@@ -81,14 +81,14 @@ def show(name, settings):
     print(f"  of {planets()[..., 0].size} planets, at {FALSE_ALARMS} false alarms: {found}", flush=True)
 
 
-def peer(name, method):
-    if not ARGUMENTS.peers:
+def peer(name, method, python):
+    if not python:
         return
     field, script = cubes()[0], Path(__file__).parent / "peers" / "run_images.py"
     with tempfile.TemporaryDirectory() as folder:
         given, out = f"{folder}/in.npz", f"{folder}/out.npy"
         np.savez(given, cubes=[each.cube for each in cubes()], angles=field.angles, psf=field.psf, fwhm=4.7)
-        subprocess.run([ARGUMENTS.peers, script, method, given, out], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run([python, script, method, given, out], check=True, stdout=subprocess.DEVNULL)
         show(name, np.load(out))
 
 
@@ -104,18 +104,24 @@ def trap_hci():
 
 
 def pca():
-    peer("VIP's PCA", "pca")
+    peer("VIP's PCA", "pca", ARGUMENTS.peers)
 
 
 def klip():
-    peer("pyKLIP", "klip")
+    peer("pyKLIP", "klip", ARGUMENTS.peers)
 
 
 def paco():
-    peer("VIP's PACO", "paco")
+    peer("VIP's PACO", "paco", ARGUMENTS.peers)
+
+
+def fours():
+    peer("4S", "fours", ARGUMENTS.fours)
 
 
 if __name__ == "__main__":
-    ARGUMENTS = command_line(__doc__, (ours, trap_hci, pca, klip, paco), "--peers", "--trap-hci")
+    ARGUMENTS = command_line(
+        __doc__, (ours, trap_hci, pca, klip, paco, fours), "--peers", "--trap-hci", "--fours"
+    )
     for part in ARGUMENTS.parts:
         part()

@@ -1,15 +1,16 @@
 """A peer's images (setting, cube, y, x) of sequences in one band. Needs that peer's interpreter.
 
-    python run_images.py pca|klip|paco INPUT.npz OUTPUT.npy
+    python run_images.py pca|klip|paco|fours INPUT.npz OUTPUT.npy
 
 The input holds odd, centred `cubes` (cube, frame, y, x), `angles`, `psf` and `fwhm`.
 """
 
 import sys
 import tempfile
+from types import SimpleNamespace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 
 def in_apertures(images, fwhm):
@@ -67,8 +68,33 @@ def paco(cube, angles, psf, fwhm):
     return [module.FastPACO(cube, angles, psf, fwhm=radius).run()[1] for radius in (3, 4, 5)]
 
 
+def fours(cube, angles, psf, fwhm):
+    """4S, with each penalty's fit starting from that of the stronger one before it."""
+    import torch
+    from fours.models import noise
+    from fours.models.psf_subtraction import FourS
+
+    def by_fourier(images, kernel, padding):
+        """What its `conv2d` gives, which takes ten times as long without a GPU."""
+        side, half = images.shape[-1], kernel.shape[-1] // 2
+        shape = (fft.next_fast_len(side + half, real=True),) * 2
+        spectra = torch.fft.rfft2(images, shape) * torch.fft.rfft2(kernel.flip(-2, -1), shape)
+        return torch.fft.irfft2(spectra, shape)[..., half : half + side, half : half + side].contiguous()
+
+    noise.F = SimpleNamespace(conv2d=by_fourier)
+    # Its work grows as the fourth power of the frames' side.
+    cube, core, images = cube[:, 4:-4, 4:-4].copy(), psf[14:-14, 14:-14], []
+    with tempfile.TemporaryDirectory() as folder:
+        model = FourS(cube, np.radians(angles), core, 0, fwhm, device="cpu", work_dir=folder, verbose=False)
+        for penalty in (1e5, 1e4, 1e3, 1e2):
+            model.noise_model.lambda_reg = penalty
+            model.fit_noise_model(num_epochs=4, training_name=f"{penalty:g}", logging_interval=100)
+            images.append(model.compute_residuals()[0])
+    return in_apertures(images, fwhm)
+
+
 if __name__ == "__main__":
-    method = {"pca": pca, "klip": klip, "paco": paco}[sys.argv[1]]
+    method = {"pca": pca, "klip": klip, "paco": paco, "fours": fours}[sys.argv[1]]
     given = np.load(sys.argv[2])
     images = [method(cube, given["angles"], given["psf"], float(given["fwhm"])) for cube in given["cubes"]]
     np.save(sys.argv[3], np.swapaxes(images, 0, 1))
