@@ -29,6 +29,7 @@ from trapfit._physics.field_stars import stars_brighter
 
 warnings.simplefilter("ignore", trapfit.TrapfitWarning)
 BAND, SCALE_MAS = "MKO/Lp", 27.0
+FIRST_SEED = 170_000
 BOX = {"mass": (1, 13), "sma": (10, 100)}
 IN_THE_PLANE = (250.0, -45.0)  # RA and Dec, where field stars are many
 
@@ -77,7 +78,7 @@ def masses():
     """One fit stands for many planets: the star's magnitude is set so that its contrast is each one's."""
     sim = trapfit.simulate(n_frames=24, size=61, planets=[(12, 9, 8e-4)], seed=1)
     run = trapfit.run(sim.observation(), threshold=8, sampler="emcee", seed=1)
-    rng, held, share = np.random.default_rng(2), [], run.fits[0].contrast_err / run.fits[0].contrast
+    rng, held, share = np.random.default_rng(FIRST_SEED), [], run.fits[0].contrast_err / run.fits[0].contrast
     for _ in range(400):
         stated, doubt = 10 ** rng.uniform(1.2, 2.3), rng.uniform(0.1, 0.35)
         mass, age = 10 ** rng.uniform(0.2, 1.6), stated * max(1 + doubt * rng.normal(), 0.1)
@@ -118,7 +119,7 @@ def one_system(seed):
 
 def completeness():
     """Planets on orbits, in frames, against the map."""
-    rows = np.vstack(in_processes(one_system, range(110)))
+    rows = np.vstack(in_processes(one_system, range(FIRST_SEED, FIRST_SEED + 110)))
     for low, high in ((0, 0.2), (0.2, 0.6), (0.6, 1), (0, 1)):
         part = rows[(rows[:, 0] >= low) & (rows[:, 0] < high)]
         print("{} to {}: of {}, {:.1%} expected, {:.1%} detected".format(low, high, len(part), *part.mean(0)))
@@ -127,7 +128,7 @@ def completeness():
 @cache
 def pool():
     """Searches of planet-free fields: one real, and the others simulated."""
-    fields = [simulated(seed, n_frames=32, size=71)[0] for seed in range(39)]
+    fields = [simulated(FIRST_SEED + k, n_frames=32, size=71)[0] for k in range(39)]
     real = real_speckles()
     fields.append(replace(real, psf=real.psf * 764939.6))
     return [
@@ -197,7 +198,7 @@ def one_survey(job):
 
 def report(count, is_faint):
     pool()
-    rows = np.array(in_processes(one_survey, [(seed, is_faint) for seed in range(count)]))
+    rows = np.array(in_processes(one_survey, [(FIRST_SEED + k, is_faint) for k in range(count)]))
     rate, p16, p84, low, high, limit, c16, c84, share, median = rows.T
     held = [np.mean((a < rate) & (rate < b)) for a, b in ((p16, p84), (low, high), (0, limit))]
     print("{} surveys: 68% intervals hold {:.0%}, 95% {:.0%}, the 95% limit {:.0%}".format(count, *held))

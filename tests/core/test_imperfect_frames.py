@@ -163,3 +163,19 @@ def test_results_scale_with_the_units(powers, factor):
     assert [f.value for f in fit.flags[:6]] == pytest.approx(
         [f.value for f in usual.flags[:6]], rel=0.05, abs=0.05
     )
+
+
+def test_frames_that_are_read_and_cleaned_in_parts_give_the_same_search(monkeypatch):
+    simulation = trapfit.simulate(n_frames=21, size=51, seed=4)
+    cube, rng = simulation.cube.copy(), np.random.default_rng(4)
+    cube[rng.random(cube.shape) < 0.002] = np.nan
+    cube[rng.random(cube.shape) < 0.001] = cube[0, 25, 25:].sum(where=np.isfinite(cube[0, 25, 25:]))
+    cube[:, 14, 31] = 7.0
+    observation = trapfit.Observation(cube, angles=simulation.angles_deg, psf=simulation.psf)
+    whole = trapfit.detect(observation, outer_px=16, threads=1)
+    monkeypatch.setattr("trapfit._base.arrays._STRIP_VALUES", 3000)
+    monkeypatch.setattr("trapfit._formats.images.SMALL_BYTES", 100_000)
+    in_parts = trapfit.detect(observation, outer_px=16, threads=2)
+    assert whole._set_aside.samples.sum() > 50 and whole._set_aside.bad_channels.any()
+    np.testing.assert_array_equal(in_parts._set_aside.samples, whole._set_aside.samples)
+    np.testing.assert_array_equal(in_parts.snr, whole.snr)

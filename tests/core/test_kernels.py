@@ -121,9 +121,9 @@ def test_derotation_equals_linear_interpolation(seed):
 
 
 @quick
-@given(seeds, st.floats(0.5, 9))
-def test_cover_marks_discs(seed, radius):
-    xs, ys = np.random.default_rng(seed).uniform(-12, 38, (2, 6))
+@given(seeds, st.floats(0.5, 9), st.sampled_from([0.7, 12]))
+def test_cover_marks_discs(seed, radius, step):
+    xs, ys = 10 + np.random.default_rng(seed).normal(0, step, (2, 20)).cumsum(axis=1)
     some = pixels.Pixels.of(np.random.default_rng(seed).random(SHAPE) < 0.7)
     mask = np.zeros(len(some), bool)
     pixels.cover(xs, ys, radius, some.index, mask)
@@ -161,11 +161,11 @@ def test_interpolation_is_exact_for_a_quadratic():
 
 
 @quick
-@given(seeds)
-def test_convolve_equals_scipy(seed):
+@given(seeds, st.sampled_from([0.7, 0.99]), st.sampled_from([1, 5, 9]), st.sampled_from([1, 11, 400]))
+def test_convolve_equals_scipy(seed, share, side, times):
     rng = np.random.default_rng(seed)
-    source, target = rng.random((2, *SHAPE)) < 0.7
-    cube, taps = rng.normal(size=(*SHAPE, 11)) * source[..., None], rng.normal(size=(5, 5)).clip(0)
+    source, target = rng.random((2, *SHAPE)) < share
+    cube, taps = rng.normal(size=(*SHAPE, times)) * source[..., None], rng.normal(size=(side, side)).clip(0)
     found = filter_curves(cube[source], Pixels.of(source), Pixels.of(target), taps)
     np.testing.assert_allclose(found, signal.convolve(cube, taps[..., None], "same")[target], atol=1e-12)
 

@@ -61,10 +61,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], thread
 def on_cores(threads: int | None) -> Iterator[None]:
     """Work with so many threads: this one, and idle ones for `with_help`. BLAS adds none."""
     before, count = getattr(_thread, "pool", None), thread_count(threads)
-    with (
-        single_threaded_blas(),
-        _pool(count - 1) if count > 1 and not before else nullcontext(before) as pool,
-    ):
+    helpers = _pool(count - 1) if count > 1 and before is None else nullcontext(before)
+    with single_threaded_blas(), helpers as pool:
         _thread.pool = pool
         try:
             yield

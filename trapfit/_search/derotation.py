@@ -69,18 +69,11 @@ def add_derotated(
                 y = star_y + yx * places[row, column, 0] + yy * places[row, column, 1]
                 if not (0 <= x < width - 1 and 0 <= y < height - 1):
                     continue
-                i, j, next_i, next_j = (
-                    np.uint32(y),
-                    np.uint32(x),
-                    np.uint32(int(y) + 1),
-                    np.uint32(int(x) + 1),
-                )
-                low, high = frame[i, j] + offset[i, j], frame[next_i, j] + offset[next_i, j]
+                i, j = np.uint32(y), np.uint32(x)  # unsigned, so that numba does not test for negative ones
+                up, right = np.uint32(i + 1), np.uint32(j + 1)
+                low, high = frame[i, j] + offset[i, j], frame[up, j] + offset[up, j]
                 left = low + (y - i) * (high - low)
-                low, high = (
-                    frame[i, next_j] + offset[i, next_j],
-                    frame[next_i, next_j] + offset[next_i, next_j],
-                )
+                low, high = frame[i, right] + offset[i, right], frame[up, right] + offset[up, right]
                 value = left + (x - j) * (low + (y - i) * (high - low) - left)
                 if not math.isnan(value):
                     total[row, column] += unit * value

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._base import Array, InputError, Position, single_threaded_blas, whole_number
+from .._base import Array, InputError, Position, on_cores, whole_number
 from .._observation.observation import Observation
 from .._results.figures import canvas
 from .._results.search import Candidate
@@ -52,7 +52,7 @@ def explain(
     whole_number(channel, "The channel", 0, observation.n_channels - 1)
     settings = settings_from(**search_options | {"subtract": [*search_options.get("subtract", ()), (x, y)]})
     dataset = Dataset(observation, settings, None)
-    with single_threaded_blas():
+    with on_cores(None):
         fitter = SourceFitter(dataset)
         fitter.add([np.array(known) for known in settings.subtract])
         *others, source = fitter.sources

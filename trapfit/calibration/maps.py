@@ -37,8 +37,10 @@ class Maps:
         return cls(*np.moveaxis(packed, -3, 0))
 
     def packed(self) -> Array:
-        """The inverse of `unpacked`."""
-        return np.stack(list(vars(self).values()), axis=-3)
+        """The inverse of `unpacked`. It is read-only, so that a result need not copy it."""
+        packed = np.stack(list(vars(self).values()), axis=-3)
+        packed.flags.writeable = False
+        return packed
 
     def update(self, other: "Maps") -> None:
         """Take over the fits that other maps have."""

@@ -238,7 +238,8 @@ class GroupNoise:
     def in_basis(self, mixing: Array) -> tuple[Array, Weigh]:
         """``W d`` and ``W`` for light curves that are ``mixing @ stamps``."""
         white = self._whitened(mixing.astype(self.residual.dtype)).T
-        scores = product(white.T, self.residual.mT) * self.precision
+        scores = product(white.T, self.residual.mT)
+        scores *= self.precision
         gram = None if white.shape[1] > 2 * white.shape[0] else white.T @ white
 
         def weigh(stamps: Array) -> Array:

@@ -186,6 +186,7 @@ def _levelled(frames: Array, fwhm_px: float, own: int) -> tuple[Array, Array, fl
     missing = np.empty(frames.shape, bool)
 
     def level(strip: Array, gaps: Array) -> Array:
+        """Each pixel's mean, and its mean change, which is zero if it cannot be used."""
         mean = remove_mean(strip, np.isnan(strip, out=gaps))
         size = np.abs(strip).mean(axis=0) * (np.ptp(strip, axis=0) > 0) if len(strip) > 1 else np.abs(mean)
         return np.array([mean, size * (gaps[:own].sum(axis=0, dtype=np.int32) <= _MOST_MISSING_SHARE * own)])
@@ -198,7 +199,7 @@ def _levelled(frames: Array, fwhm_px: float, own: int) -> tuple[Array, Array, fl
             "(--center) and the mask of bad pixels (--bad-pixels), where non-zero means bad."
         )
     unit = float(np.median(size[usable]))
-    with_help(lambda frame: np.divide(frame, unit, out=frame), np.array_split(frames, 4))
+    with_help(lambda part: np.divide(part, unit, out=part), np.array_split(frames, 4))
     stand_in(frames, missing, usable, fwhm_px)
     return missing, usable, unit, mean / np.float32(unit)
 

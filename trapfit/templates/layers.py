@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Self
 
 import numpy as np
@@ -72,6 +72,7 @@ class Layers:
             return self
         order = np.argsort(pixels.pick(self.depth), kind="stable")
         present = self._present(pixels)[:, order]
+        # Until now, `innovation` has only put the channels in order.
         raw = np.take(curves, order, axis=1)[self.innovation.argmax(axis=1)].astype(float)
         raw *= present[..., None]
         whole = np.abs(raw[:, np.argmax(present[-1]) :], dtype=np.float32).reshape(len(raw), -1)
@@ -121,9 +122,8 @@ class Layers:
             out[part] = np.tensordot(mixing, np.take(curves, part, axis=1), 1).swapaxes(0, 1)
 
         alike = [np.flatnonzero(depth == count) for count in np.unique(depth)]
-        with_help(
-            mix, (part for each in alike for part in np.array_split(each, len(each) // _MIXED_AT_ONCE + 1))
-        )
+        parts = (np.array_split(each, len(each) // _MIXED_AT_ONCE + 1) for each in alike)
+        with_help(mix, chain.from_iterable(parts))
         return [part.copy() for part in np.split(out, np.cumsum([len(each) for each in chosen])[:-1], axis=1)]
 
     def mixed(self, values: Array, pixels: Pixels, axis: int = -1) -> Array:

@@ -36,9 +36,8 @@ def registered(data: Sequence[Exposures], magnifications: Array) -> tuple[Array,
     variance = np.zeros(3)
     for _ in range(_ROUNDS):
         centers, zooms = stated + found[:, None, 1:], magnifications * np.exp(found[:, 0] - found[lead, 0])
-        images = np.array(
-            with_help(lambda each: _resampled(*each, grid), zip(looks, centers, zooms, strict=True))
-        )
+        poses = zip(looks, centers, zooms, strict=True)
+        images = np.array(with_help(lambda pose: _resampled(*pose, grid), poses))
         seen = np.array([_seen(d.covered, c, z, grid) for d, c, z in zip(data, centers, zooms, strict=True)])
         window = ndimage.binary_erosion(seen.mean(axis=0) > 0.9, iterations=round(fwhm))
         window &= (radius > _SPECKLES_FWHM[0] * fwhm) & (radius < half)
@@ -66,7 +65,7 @@ def _looks(data: Exposures) -> Array:
 
 def _misalignment(images: Array, window: Array, fwhm_px: float) -> tuple[Array, float]:
     """The zoom and the shifts in x and y (channel, 3) that images (channel, y, x) hold; and their weight."""
-    unit = np.eye(len(window), dtype=images.dtype)
+    unit = np.eye(len(window), dtype=images.dtype)  # As matrices, the filters are four times as quick.
     fine, coarse = (ndimage.gaussian_filter1d(unit, share * fwhm_px, axis=0) for share in (0.25, 1))
     images = fine @ images @ fine.T - coarse @ images @ coarse.T
     images /= np.maximum(middle(np.abs(images[:, window]).T), 1e-30)[:, None, None]

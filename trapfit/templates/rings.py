@@ -52,10 +52,8 @@ def correlate_ring(
     index = np.arange(len(radii) * count, dtype=np.int32).reshape(-1, count)
     index = np.pad(index, ((0, 0), (kernels.TAPS,) * 2), "wrap")
     azimuths = np.angle(points) % (2 * np.pi) * count / (2 * np.pi) + kernels.TAPS
-    places, out = (
-        np.column_stack([azimuths, (separations - radii[0]) / step]),
-        np.zeros((len(points), len(totals))),
-    )
+    places = np.column_stack([azimuths, (separations - radii[0]) / step])
+    out = np.zeros((len(points), len(totals)))
     kernels.sample(splines.reshape(-1, len(totals)), index, places, np.zeros((len(totals), 2)), out)
     return out.reshape(len(points), -1, 3).swapaxes(0, 1)
 

@@ -13,15 +13,13 @@ _RUN_VALUES = 1500  # of output in a row; two such, and what they are made from,
 def convolve(curves: Array, source: Array, target: Array, taps: Array, out: Array) -> None:
     """Filter light curves (pixel, time) with the square ``taps``, into ``out`` (pixel, time).
 
-    ``source`` and ``target`` (y, x) give each pixel's row in those two, or -1. The source's rise along x.
+    ``source`` and ``target`` (y, x) give each pixel's row in those two, or -1. The source is row by row.
     """
     rows, extents = paired_rows(taps[::-1, ::-1])
     size, times, (height, width) = len(taps), curves.shape[1], target.shape
     longest = _RUN_VALUES // times + 1
-    sums, scratch = (
-        np.empty((2, longest * times), out.dtype),
-        np.empty((longest + size + TAPS) * times, out.dtype),
-    )
+    sums = np.empty((2, longest * times), out.dtype)
+    scratch = np.empty((longest + size + TAPS) * times, out.dtype)
     flat, total = curves.reshape(-1), out.reshape(-1)
     for y in range(0, height, 2):
         pair, x = target[y : y + 2], 0
@@ -35,10 +33,13 @@ def convolve(curves: Array, source: Array, target: Array, taps: Array, out: Arra
                 upper[:] = 0
                 for j in range(max(0, size // 2 - y), min(size + 1, height + size // 2 - y)):
                     first, count = extents[j, 0], extents[j, 1] - extents[j, 0] + run - 1
-                    values, start = _in_a_row(
-                        flat, source[y + j - size // 2], x - size // 2 + first, count, times, scratch
-                    )
-                    filter_two_rows(values, start - first * times, times, rows, extents, j, lower, upper)
+                    row, left = y + j - size // 2, x - size // 2 + first
+                    if _lie_in_a_row(source, row, left, count):
+                        start = (source[row, left] - first) * times
+                        filter_two_rows(flat, start, times, rows, extents, j, lower, upper)
+                    else:
+                        _line_up(flat, source[row], left, count, times, scratch)
+                        filter_two_rows(scratch, -first * times, times, rows, extents, j, lower, upper)
                 for j in range(len(pair)):
                     for i in range(run):
                         if pair[j, x + i] >= 0:
@@ -47,18 +48,21 @@ def convolve(curves: Array, source: Array, target: Array, taps: Array, out: Arra
 
 
 @kernel_part
-def _in_a_row(
-    curves: Array, row: Array, left: int, count: int, times: int, scratch: Array
-) -> tuple[Array, int]:
-    """A flat array that holds `count` pixels from `left`, one after the other; and where they start."""
+def _lie_in_a_row(index: Array, y: int, left: int, count: int) -> bool:
+    """Whether `count` pixels from `left` are all there, one after the other in memory."""
     right = left + count - 1
-    if 0 <= left <= right < len(row) and row[left] >= 0 and row[right] - row[left] == right - left:
-        return curves, row[left] * times
+    if not 0 <= left <= right < index.shape[1]:
+        return False
+    return index[y, left] >= 0 and index[y, right] - index[y, left] == right - left
+
+
+@kernel_part
+def _line_up(curves: Array, row: Array, left: int, count: int, times: int, scratch: Array) -> None:
+    """Make them so in `scratch`, with zeros for those that are not there."""
     scratch[: count * times] = 0
-    for x in range(max(left, 0), min(right + 1, len(row))):
+    for x in range(max(left, 0), min(left + count, len(row))):
         if row[x] >= 0:
             _copy(curves, row[x] * times, scratch, (x - left) * times, times)
-    return scratch, 0
 
 
 @kernel_part
@@ -73,7 +77,7 @@ def sample(images: Array, index: Array, offsets: Array, centers: Array, out: Arr
     wx, wy, nodes = np.empty((2, TAPS)), np.empty((2, TAPS)), len(centers)
     taps, scratch = np.empty(TAPS, out.dtype), np.empty(TAPS * nodes, out.dtype)
     source, total = images.reshape(-1), out.reshape(-1)
-    first = zero = np.int64(0)
+    first, zero, six = np.int64(0), np.int64(0), np.int64(TAPS)
     while first < nodes:
         run = 1  # nodes with one centre share their weights
         while first + run < nodes and centers[first + run, 0] == centers[first, 0]:
@@ -86,6 +90,12 @@ def sample(images: Array, index: Array, offsets: Array, centers: Array, out: Arr
             for j in range(max(0, -bottom), min(TAPS, index.shape[0] - bottom)):
                 for i in range(TAPS):
                     taps[i] = wy[0, j] * wx[0, i]
-                values, start = _in_a_row(source, index[bottom + j], left, np.int64(TAPS), nodes, scratch)
-                add_taps(values, start + first, nodes, taps, zero, total, point * nodes + first, run)
+                at = point * nodes + first
+                if _lie_in_a_row(index, bottom + j, left, six):
+                    add_taps(
+                        source, index[bottom + j, left] * nodes + first, nodes, taps, zero, total, at, run
+                    )
+                else:
+                    _line_up(source, index[bottom + j], left, six, nodes, scratch)
+                    add_taps(scratch, first, nodes, taps, zero, total, at, run)
         first += run
