@@ -125,21 +125,23 @@ def completeness():
         print("{} to {}: of {}, {:.1%} expected, {:.1%} detected".format(low, high, len(part), *part.mean(0)))
 
 
+def empty_search(number):
+    """Of a planet-free field. The first is real."""
+    real = replace(real_speckles(), psf=real_speckles().psf * 764939.6)
+    field = simulated(FIRST_SEED + number - 1, n_frames=32, size=71)[0] if number else real
+    return trapfit.detect(field.observation(pixel_scale_mas=SCALE_MAS, filter=BAND), outer_px=32, threads=1)
+
+
 @cache
 def pool():
-    """Searches of planet-free fields: one real, and the others simulated."""
-    fields = [simulated(FIRST_SEED + k, n_frames=32, size=71)[0] for k in range(39)]
-    real = real_speckles()
-    fields.append(replace(real, psf=real.psf * 764939.6))
-    return [
-        trapfit.detect(f.observation(pixel_scale_mas=SCALE_MAS, filter=BAND), outer_px=32) for f in fields
-    ]
+    """Far more than a survey has stars: those that share a map share its peaks of noise."""
+    return in_processes(empty_search, range(300))
 
 
 def with_sources(search, sources, rng):
     """A search whose maps are turned at random, and hold sources (x, y, contrast)."""
-    turns, sign = rng.integers(4), rng.choice([-1, 1])
-    snr, sigma = sign * np.rot90(search.snr, turns), np.rot90(search.sigma, turns)
+    turns = rng.integers(4)  # They are never negated: speckles are light, and dip less than they peak.
+    snr, sigma = np.rot90(search.snr, turns), np.rot90(search.sigma, turns)
     y, x = np.indices(snr.shape) - len(snr) // 2
     for u, v, contrast in sources:
         if np.hypot(u, v) < 32 and np.isfinite(error := at(sigma, u, v)):
