@@ -26,7 +26,7 @@ LOCAL_FREEDOM = 70.0
 # One speckle that the references lack is skewed by this much. Student's t has as many false alarms as
 # simulated fields do if its degrees of freedom are this number over the skewness.
 _SPECKLE_SKEWNESS, _FREEDOM_TIMES_SKEWNESS = 0.55, 5.0
-_TWO_ROLLS_FREEDOM = 33.0  # likewise, for the difference of two looks at a speckle
+_TWO_ROLLS_FREEDOM = 24.0  # likewise, for the difference of two looks at a speckle
 # Nearer to the star than any null fit, the noise is a guess. One FWHM farther in, so few degrees are left.
 _UNSEEN_FREEDOM = 2.5
 
