@@ -88,13 +88,10 @@ def _elongation(matched: MatchedFilter, position: Array, scale: float) -> float:
     return float((math.hypot(*best[3:]) - 2 * error) / max(best[2], 1e-300) / 2)
 
 
-def _cubics(ln_zooms: Array) -> Array:
-    """A basis (zoom, n) of the cubic splines through the tried zooms. SciPy's own is slow to load."""
-    return np.hstack([np.vander(ln_zooms, 4), np.maximum(ln_zooms[:, None] - _TRIED[2:-2], 0) ** 3])
-
-
 def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFits) -> Array | None:
     """A source's log likelihood and log flux (2, zoom), with its position free. None if it is not round."""
+    from scipy.interpolate import CubicSpline  # It is slow to load.
+
     position, spectrum = position_of(source), spectrum_of(source)
     zone = dataset.shared_zone(dataset.residual(sources), dataset.span_around(position))
     noise = zone.noise(dataset.layout.tile_around(position))
@@ -116,7 +113,7 @@ def _scan(dataset: Dataset, sources: list[Source], source: Source, nulls: NullFi
         fisher, products = matched.products(list(shift_stamps(planet, position)), scores)
         best = np.linalg.lstsq(fisher, products)[0]
         fits.append((best @ products / 2 * (best[2] > 0), math.log(max(best[2], 1e-3 * flux))))
-    gain, ln_flux = (_cubics(_LN_ZOOMS) @ np.linalg.solve(_cubics(_TRIED), fits)).T
+    gain, ln_flux = CubicSpline(_TRIED, fits)(_LN_ZOOMS).T
     scale = _SHAPE_FACTOR * nulls.factor(dataset.family.nearest(spectrum), separation)
     best_fitting = replace(matched, template=planets[np.argmax(fits, axis=0)[0]], scores=scores)
     if _elongation(best_fitting, position, scale) > _MOST_ELONGATION:
