@@ -116,7 +116,6 @@ def pulls_under_a_wrong_noise_model():
 
 
 def test_errors_of_contrast_come_true_under_a_wrong_noise_model(pulls_under_a_wrong_noise_model):
-    print("XX", np.sqrt(np.mean(pulls_under_a_wrong_noise_model**2, axis=0)))
     assert np.sqrt(np.mean(pulls_under_a_wrong_noise_model[:, 2] ** 2)) == pytest.approx(1, abs=0.35)
 
 
@@ -140,7 +139,6 @@ def test_the_degrees_of_freedom_allow_for_the_scatter_of_the_error_scale(empty_s
     """With nu degrees of freedom, the log of a measured scale scatters by 1 / sqrt(2 nu)."""
     scatter = np.std([np.log(at(search.sigma / search.raw_sigma, 9, 0)) for search in empty_searches])
     likelihood = trapfit.likelihood(observed(noise(0)), (9, 0), search=empty_searches[0])
-    print("XX", scatter, likelihood.degrees_of_freedom)
     assert 10 < likelihood.degrees_of_freedom < 1 / (2 * scatter**2)
 
 
@@ -161,7 +159,6 @@ def test_noise_with_a_bright_tail_makes_a_peak_less_surprising():
     flashes = ndimage.gaussian_filter(1.0 * (rng.random((len(ANGLES), 55, 55)) < 0.01), (0, 1, 1))
     cube = 30 * flashes + rng.normal(size=flashes.shape)
     bright, dark = (trapfit.likelihood(observed(sign * cube), (15, 0), outer_px=22) for sign in (1, -1))
-    print("XX", bright.degrees_of_freedom, dark.degrees_of_freedom)
     assert bright.degrees_of_freedom < 0.8 * dark.degrees_of_freedom
 
 
@@ -181,7 +178,6 @@ def test_false_alarm_probabilities_come_true(empty_searches):
         strongest = trapfit.detect(observation, threshold=3, **RING).candidates[0]
         fit = trapfit.characterize(observation, strongest, sampler="emcee", seed=1)
         probabilities.append(fit.false_alarm_probability)
-    print("XX", np.sort(probabilities).round(3))
     alarms = np.count_nonzero(np.array(probabilities) < 0.025)
     fewest, most = stats.binom(len(peaks), 0.025).interval(0.9)
     assert fewest <= alarms <= most
