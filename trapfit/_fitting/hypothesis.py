@@ -31,8 +31,8 @@ class Hypothesis:
     ----------
     rows : tuple of int
         For each source, the row of the null fits that calibrates it.
-    factor : float
-        Turns the table's formal errors of contrast into calibrated ones.
+    subjects : tuple of int
+        The sources that are asked about. The errors are those of the noisiest of their places.
     roughness : (source, 2) array
         Of the null fits, as `calibrated` takes it.
     widened : bool
@@ -43,7 +43,7 @@ class Hypothesis:
     near: Neighbourhood
     rows: tuple[int, ...]
     table: Table
-    factor: float
+    subjects: tuple[int, ...]
     roughness: Array
     position_prior: Distribution | None
     contrast_prior: Distribution | None
@@ -55,7 +55,12 @@ class Hypothesis:
     ) -> "Hypothesis":
         """With each source's own spectrum."""
         table = near.table.table(near.removed)
-        return cls(near, near.shapes, table, *_calibration(near, near.shapes), position_prior, contrast_prior)
+        everyone, roughness = tuple(range(len(near.shapes))), _roughness(near, near.shapes)
+        return cls(near, near.shapes, table, everyone, roughness, position_prior, contrast_prior)
+
+    def about(self, source: int) -> "Hypothesis":
+        """For the evidence of one source, which a neighbour in worse noise must not weaken."""
+        return self if self.subjects == (source,) else replace(self, subjects=(source,))
 
     def with_shape(self, source: int, row: int) -> "Hypothesis":
         """With one source given a shape of the family."""
@@ -64,9 +69,8 @@ class Hypothesis:
         if np.allclose(spectra, self.near.table.spectra):
             return self
         rows = (*self.rows[:source], row, *self.rows[source + 1 :])
-        factor, roughness = _calibration(self.near, rows)
         table = self.near.table.table(self.near.removed, spectra)
-        return replace(self, rows=rows, table=table, factor=factor, roughness=roughness)
+        return replace(self, rows=rows, table=table, roughness=_roughness(self.near, rows))
 
     def for_measuring(self) -> "Hypothesis":
         """With all that makes a source's measurements less sure: its deviations, and a free spectrum."""
@@ -77,6 +81,12 @@ class Hypothesis:
         roughness = self.roughness * curvature(table, centers) / curvature(self.table, centers)
         return replace(other, table=table, roughness=roughness)
 
+    @cached_property
+    def factor(self) -> float:
+        """Turns the table's formal errors of contrast into calibrated ones."""
+        factors = (self.near.nulls.factor(self.rows[i], self.near.separations[i]) for i in self.subjects)
+        return self.near.disturbance * max(factors)
+
     @property
     def sigma(self) -> Array:
         """The calibrated error of each source's contrast, were it alone."""
@@ -85,7 +95,7 @@ class Hypothesis:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Calibrated on the null fits."""
-        places = zip(self.rows, self.near.separations, strict=True)
+        places = ((self.rows[i], self.near.separations[i]) for i in self.subjects)
         freedom = min(float(self.near.nulls.scale(row).freedom_at(separation)) for row, separation in places)
         ln_no_planet = self.near.noise.ln_density()
         likelihood = calibrated(self.table, self.factor, self.roughness, freedom, ln_no_planet)
@@ -205,7 +215,6 @@ def _over_field(nulls: NullFits, slope: int) -> Prior:
     return over_field(layout.separation[searched], (layout.inner_px, layout.outer_px), slope)
 
 
-def _calibration(near: Neighbourhood, rows: tuple[int, ...]) -> tuple[float, Array]:
-    pairs = list(zip(rows, near.separations, strict=True))
-    roughness = [near.nulls.scale(row).roughness_at(separation) for row, separation in pairs]
-    return near.disturbance * max(near.nulls.factor(*pair) for pair in pairs), np.array(roughness)
+def _roughness(near: Neighbourhood, rows: tuple[int, ...]) -> Array:
+    places = zip(rows, near.separations, strict=True)
+    return np.array([near.nulls.scale(row).roughness_at(separation) for row, separation in places])

@@ -79,7 +79,7 @@ class JointFit:
         self.targets, self.members, self.options = targets, members, options
         self.near = near = Neighbourhood(targets, members)
         own = Hypothesis.of(near, options.position_prior, options.contrast_prior)
-        self.templates = [_likely_shapes(own, source) for source in range(len(members))]
+        self.templates = [_likely_shapes(own.about(source), source) for source in range(len(members))]
         positions = own.likelihood.best.reshape(-1, 3)[:, :2]
         self.checks = [Vetting(own, i, position) for i, position in enumerate(positions)]
         self.sampled = own.for_measuring()
@@ -134,7 +134,7 @@ class JointFit:
         values["not_converged"] = unconverged(draws, self.sampled.posterior)
         values["prior_edge"] = self._edge_share(samples, source)
         values["psf_mismatch"] = self._psf_mismatch(source)
-        values["few_nulls"] = likelihood.degrees_of_freedom
+        values["few_nulls"] = best.likelihood.degrees_of_freedom
         flags = flags_from(values)
         changes = best.sensitivity(source)
         verdict, reason = judge(ln_bayes_factor, probability, flags)
