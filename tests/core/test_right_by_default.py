@@ -182,12 +182,25 @@ def test_the_ends_of_a_ring_are_no_planets():
     assert all(fit.verdict != "detected" for fit in fits)
 
 
-def test_two_rolls_promise_less_than_a_sweep_does():
-    def freedom(**scene):
-        observation = trapfit.simulate(n_frames=8, size=61, seed=13, **scene).observation()
-        return trapfit.detect(observation, **RING).likelihood.at(*PLACE)[2]
+def test_the_fewer_speckles_pass_a_place_the_less_a_peak_there_promises():
+    """At 3.4 FWHM, two rolls bring 1.6 speckles past, and 170 degrees 8: 1 / nu differs by 0.027."""
 
-    assert freedom(rolls_deg=[0, 10]) < 17 < 25 < freedom(rotation_deg=40)
+    def doubt(**scene):
+        observation = trapfit.simulate(n_frames=8, size=61, seed=13, **scene).observation()
+        return 1 / trapfit.detect(observation, **RING).likelihood.at(*PLACE)[2]
+
+    assert doubt(rolls_deg=[0, 10]) > 1 / 19
+    assert doubt(rotation_deg=15) - doubt(rotation_deg=170) > 0.015
+
+
+def test_a_neighbour_in_unknown_noise_does_not_refute_a_planet():
+    """This field has a speckle 3 px from the star, where no null fit is left."""
+    scene = {"n_frames": 12, "size": 71, "rotation_deg": 25, "wavelengths_um": [1.0, 1.1, 1.2, 1.3]}
+    observation = trapfit.simulate(planets=[(4.35, 11.5, 1.26e-4)], seed=203003, **scene).observation()
+    speckle, planet = sorted(fits_of(observation, outer_px=18), key=lambda fit: fit.separation_px)
+    assert planet.fitted_with == (speckle.id,)
+    assert planet.verdict == "detected"
+    assert speckle.verdict != "detected"
 
 
 def test_the_wrong_sign_of_the_angles_is_said_first():

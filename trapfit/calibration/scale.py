@@ -23,10 +23,9 @@ _WIGGLE, _WIGGLE_LENGTH, _ZONE_STEP = 0.3, 0.6, 0.1
 # However well an annulus is measured, a place in it differs by chance, and so does the noise model built
 # there. This many degrees of freedom make the false-alarm probabilities of simulated fields come true.
 LOCAL_FREEDOM = 70.0
-# One speckle that the references lack is skewed by this much. Student's t has as many false alarms as
+# What a noise model leaves of one speckle is skewed by this much. Student's t has as many false alarms as
 # simulated fields do if its degrees of freedom are this number over the skewness.
 _SPECKLE_SKEWNESS, _FREEDOM_TIMES_SKEWNESS = 0.55, 5.0
-_TWO_ROLLS_FREEDOM = 24.0  # likewise, for the difference of two looks at a speckle
 # Nearer to the star than any null fit, the noise is a guess. One FWHM farther in, so few degrees are left.
 _UNSEEN_FREEDOM = 2.5
 
@@ -120,19 +119,17 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
 def _tail(snr: Array, separations: Array, layout: Layout) -> Array:
     """What speckles add to one over the degrees of freedom: they are light, so their tail is a planet's.
 
-    References leave them with few looks. Without references, a pixel's mean takes the skewness out, but what
-    changes between a few rolls still has a long tail on both sides.
+    The tail shortens with the number of speckles that pass over a place, as the sky turns and as they
+    move out with wavelength. Between two rolls the skewness cancels, but the tail stays, on both sides.
     """
     rolls = len(np.unique(np.round(layout.angles_deg)))
-    looks = np.full_like(separations, np.inf)
-    if layout.has_references:
-        arc_fwhm = np.radians(np.ptp(layout.angles_deg)) * separations / layout.fwhm_px
-        looks = np.minimum(1 + arc_fwhm, rolls)
-    changing = 0 if layout.has_references or rolls < 2 else 1 / _TWO_ROLLS_FREEDOM / (rolls - 1) ** 2
+    separation_fwhm = separations / layout.fwhm_px
+    turning = np.minimum(1 + np.radians(np.ptp(layout.angles_deg)) * separation_fwhm, rolls)
+    looks = turning * (1 + layout.band * separation_fwhm)
     clipped = np.clip(snr - snr.mean(), -5, 5)
     seen = np.mean(clipped**2 * clipped) / (clipped.std() ** 3 + 1e-30)
     # One field shows its skewness only roughly, so that counts as much as what is to be expected.
-    return changing + (max(seen, 0) + _SPECKLE_SKEWNESS / looks) / 2 / _FREEDOM_TIMES_SKEWNESS
+    return (max(seen, 0) + _SPECKLE_SKEWNESS / looks) / 2 / _FREEDOM_TIMES_SKEWNESS
 
 
 def _means(annulus: Array, values: Array) -> Array:
