@@ -15,10 +15,9 @@ from trapfit._base.matrices import inverse_cholesky
 from trapfit._search.derotation import add_derotated
 from trapfit._search.zone_fits import information
 from trapfit.noise import levels, linear_algebra
-from trapfit.noise.spatial import filter_curves
 from trapfit.templates import kernels, outliers, pixels
 from trapfit.templates.forward import Track, spline_coefficients
-from trapfit.templates.pixels import Pixels
+from trapfit.templates.pixels import Pixels, filter_curves
 
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(derandomize=True, deadline=None, max_examples=15)
@@ -214,7 +213,7 @@ def test_spikes_equal_their_dense_form():
     steps = ndimage.convolve(frames, [[[0, -0.25, 0], [-0.25, 1, -0.25], [0, -0.25, 0]]])
     by_pixel = abs(steps).mean(axis=0)
     by_frame = (abs(steps)[:, measured] / by_pixel[measured]).mean(axis=1)
-    spikes = outliers.spikes(frames, measured, 4.0)
+    spikes = outliers.spikes(frames, measured, 4.0, outliers.mean_steps(frames))
     high = abs(steps) > 7 * np.sqrt(np.pi / 2) * by_frame.clip(1)[:, None, None] * by_pixel
     np.testing.assert_array_equal(spikes, high & dense_sharpness(frames) & measured)
     assert np.argwhere(spikes).tolist() == [[4, 8, 9]]

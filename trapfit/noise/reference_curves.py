@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base import Array
 from .._base.matrices import inverse_cholesky
-from ..templates.pixels import Pixels
+from ..templates.pixels import Pixels, filter_curves
 from .models import sample_covariance
-from .spatial import filter_curves, gaussian_taps
+from .spatial import gaussian_taps
 
 # Speckles are nearly point-symmetric, so the mirrored track shows the very ones that cross the planet.
 _MIRROR_WEIGHT = 12.0

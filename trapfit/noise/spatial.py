@@ -7,7 +7,6 @@ from scipy import fft
 
 from .._base import Array
 from .._base.arrays import radii
-from ..templates import kernels
 from ..templates.pixels import Pixels
 
 _PREDICTOR_REACH_FWHM = 0.8  # farther neighbours lie in another speckle
@@ -72,11 +71,3 @@ def filter_images(images: Array, taps: Array) -> Array:
     size = images.shape[-1] + len(taps) - 1
     shape = (fft.next_fast_len(size, real=True),) * 2
     return fft.irfft2(fft.rfft2(images, shape) * fft.rfft2(taps, shape), shape)[..., :size, :size]
-
-
-def filter_curves(curves: Array, source: Pixels, target: Pixels, taps: Array) -> Array:
-    """Convolve light curves (source pixel, mode) with the taps, at the target pixels."""
-    out = np.empty((len(target), curves.shape[1]), curves.dtype)
-    taps = np.array(taps, curves.dtype, order="C")
-    kernels.convolve(np.ascontiguousarray(curves), source.index, target.index, taps, out)
-    return out

@@ -14,9 +14,8 @@ from .._base import Array, InputError
 from ..templates.extended import SkyLight
 from ..templates.forward import Track, throughput
 from ..templates.layers import Layers
-from ..templates.pixels import Pixels
+from ..templates.pixels import Pixels, filter_curves
 from .marginal import MatchedFilter, Noise
-from .spatial import filter_curves
 from .zone import Zone
 
 _LANES = 8  # images that share the work of placing each point

@@ -18,14 +18,14 @@ from .._base.settings import Settings
 from ..templates.exposures import Exposures, lead_of
 from ..templates.forward import Track, middle_of, psf_at, spline_coefficients, throughput
 from ..templates.layers import Layers
-from ..templates.pixels import Pixels
+from ..templates.pixels import Pixels, filter_curves
 from ..templates.stamps import Stamps
 from ..templates.weights import with_speckle_floor
 from .levels import FEW_MODES, keep_sources_visible, pixel_precision
 from .marginal import GroupNoise, Noise, with_gaussian_prior
 from .models import covariance_from
 from .reference_curves import ReferenceCurves, rough_whitener
-from .spatial import disc, filter_curves, filter_images, filter_reach_px, gaussian_taps, whitening_filter
+from .spatial import disc, filter_images, filter_reach_px, gaussian_taps, whitening_filter
 from .time_basis import mode_gains, reduced_basis, reference_images
 
 FEWEST_REFERENCES = 12  # about one speckle

@@ -138,8 +138,9 @@ def clean(channel: Channel, alone: bool = True, template: Template | None = None
     if not alone:  # the core is so steep that a blend there would err by more than a bad pixel does
         judged &= distances(judged.shape, tuple(channel.centers.mean(axis=0))) > 2 * fwhm
     if len(stack) > 1:
-        usable &= ~outliers.hot_or_dead(stack, judged, fwhm)
-        missing |= outliers.spikes(stack, judged & usable, fwhm)
+        usual = outliers.mean_steps(stack)
+        usable &= ~outliers.hot_or_dead(stack, judged, fwhm, usual)
+        missing |= outliers.spikes(stack, judged & usable, fwhm, usual)
         mean += by_strips(remove_mean, stack, missing)
     if not alone:
         # A pixel that is bad at every wavelength would move as a planet does.
@@ -231,7 +232,8 @@ def _aligned(channel: Channel, shifts: Array) -> Channel:
     _, usable, _, mean = _levelled(trial, fwhm, len(trial))
     judged = outliers.surrounded(usable)
     stand_in(mean[None], False, usable, fwhm)
-    bad = ~usable | outliers.hot_or_dead(trial, judged, fwhm) | outliers.fixed_spikes(mean, judged, fwhm)
+    bad = ~usable | outliers.fixed_spikes(mean, judged, fwhm)
+    bad |= outliers.hot_or_dead(trial, judged, fwhm, outliers.mean_steps(trial))
     channel.frames[:, bad] = np.nan
     return replace(
         channel,

@@ -29,8 +29,17 @@ def surrounded(usable: Array) -> Array:
     return usable & (_neighbours_above(usable, False) >= 7)
 
 
-def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
-    """Pixels that vary far less than their neighbours, or far more in a way that those do not share."""
+def mean_steps(frames: Array) -> Array:
+    """How far each pixel (y, x) is from its neighbours, in the mean over the frames."""
+    parts = np.array_split(frames, min(_TASKS, len(frames)))
+    return np.sum(with_help(lambda part: reduce(np.add, map(_steps, part)), parts), axis=0) / len(frames)
+
+
+def hot_or_dead(frames: Array, judged: Array, fwhm_px: float, usual: Array) -> Array:
+    """Pixels that vary far less than their neighbours, or far more in a way that those do not share.
+
+    `usual` is the frames' `mean_steps`.
+    """
     # Between the two images of a source in two rolls a pixel may not swing at all, but it still has noise.
     dead = np.ones(judged.shape, bool)
     for swing in by_strips(_swings, frames):
@@ -38,8 +47,7 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     for y, x in zip(*np.nonzero(dead & judged), strict=True):
         # The dark rings of a very bright source are quiet too, but they are no single pixels.
         dead[y, x] = swing[y, x] < 0.5 * np.quantile(swing[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4], 0.2)
-    roughness = _roughness(frames)
-    smoothness = 1 / np.maximum(roughness, 1e-30)
+    smoothness = 1 / np.maximum(usual, 1e-30)
     hot = judged & (_neighbours_above(judged * smoothness, _HOT_RATIO * smoothness) > 4)
     for y, x in zip(*np.nonzero(hot), strict=True):
         left, bottom = max(x - 2, 0), max(y - 2, 0)
@@ -49,16 +57,15 @@ def hot_or_dead(frames: Array, judged: Array, fwhm_px: float) -> Array:
     return dead | hot
 
 
-def spikes(frames: Array, judged: Array, fwhm_px: float, usual: Array | None = None) -> Array:
+def spikes(frames: Array, judged: Array, fwhm_px: float, usual: Array) -> Array:
     """Samples (frame, y, x) that stand far above or below their neighbours.
 
-    A pixel's `usual` step (y, x) is by default its mean over the frames, and more in a rough frame.
+    They are judged by each pixel's `usual` step (y, x), and by more in a frame that is rougher than the rest.
     """
-    by_pixel = _roughness(frames) if usual is None else usual
-    limits = np.where(judged, _SPIKE_SIGMA * math.sqrt(math.pi / 2) * by_pixel, np.inf)
-    weights = np.zeros_like(by_pixel)
-    if usual is None:
-        np.divide(1 / max(int(judged.sum()), 1), by_pixel, out=weights, where=judged & (by_pixel > 0))
+    limits = np.where(judged, _SPIKE_SIGMA * math.sqrt(math.pi / 2) * usual, np.inf)
+    weights = np.zeros_like(usual)
+    if len(frames) > 1:
+        np.divide(1 / max(int(judged.sum()), 1), usual, out=weights, where=judged & (usual > 0))
     found = np.empty(frames.shape, bool)
 
     def look_at(numbers: Array) -> None:
@@ -104,11 +111,6 @@ def _steps(frame: Array) -> Array:
         for x in range(len(row) - 2):
             out[x] = abs(row[x + 1] - quarter * (row[x] + row[x + 2] + below[x] + above[x]))
     return steps
-
-
-def _roughness(frames: Array) -> Array:
-    parts = np.array_split(frames, min(_TASKS, len(frames)))
-    return np.sum(with_help(lambda part: reduce(np.add, map(_steps, part)), parts), axis=0) / len(frames)
 
 
 def _are_sharp(frames: Array, samples: ArrayLike, fwhm_px: float) -> Array:

@@ -1,4 +1,4 @@
-"""Sets of pixels."""
+"""Sets of pixels, and filtering between them."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from .._base import Array
-from .compilation import kernel
+from . import kernels
+from .compilation import kernel, kernel_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +44,18 @@ class Pixels:
         return np.take(flat, self.ys * images.shape[-1] + self.xs, axis=-1)
 
 
+def filter_curves(curves: Array, source: Pixels, target: Pixels, taps: Array) -> Array:
+    """Convolve light curves (source pixel, mode) with the taps, at the target pixels."""
+    out = np.empty((len(target), curves.shape[1]), curves.dtype)
+    taps = np.array(taps, curves.dtype, order="C")
+    kernels.convolve(np.ascontiguousarray(curves), source.index, target.index, taps, out)
+    return out
+
+
 @kernel
 def cover(xs: Array, ys: Array, radius: float, index: Array, mask: Array) -> None:
     """Set ``mask`` (pixel,) within ``radius`` of the pixel nearest to each of the flat points."""
     reach = int(radius)
-    height, width = index.shape
     halves = np.empty(2 * reach + 1, np.int64)
     for step in range(-reach, reach + 1):
         halves[step + reach] = int(math.sqrt(radius * radius - step * step))
@@ -61,10 +69,18 @@ def cover(xs: Array, ys: Array, radius: float, index: Array, mask: Array) -> Non
         for i in range(seen.shape[1]):
             if seen[j, i]:
                 continue
-            for row in range(max(0, y - reach), min(height, y + reach + 1) * (i > first)):
-                half = halves[row - y + reach]
-                for column in range(max(0, left + first - half), min(width, left + i + half)):
-                    pixel = index[np.uint64(row), np.uint64(column)]
-                    if pixel >= 0:
-                        mask[np.uint32(pixel)] = True
+            if i > first:
+                _cover_run(left + first, left + i, y, halves, index, mask)
             first = i + 1
+
+
+@kernel_part
+def _cover_run(start: int, stop: int, y: int, halves: Array, index: Array, mask: Array) -> None:
+    """Around the points from `start` up to `stop` in a row. The disc's rows have the half widths `halves`."""
+    reach, (height, width) = len(halves) // 2, index.shape
+    for row in range(max(0, y - reach), min(height, y + reach + 1)):
+        half = halves[row - y + reach]
+        for column in range(max(0, start - half), min(width, stop + half)):
+            pixel = index[np.uint64(row), np.uint64(column)]
+            if pixel >= 0:
+                mask[np.uint32(pixel)] = True

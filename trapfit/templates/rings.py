@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from .._base import Array
 from . import kernels
 from .forward import Track, spline_gain
-from .pixels import Pixels
+from .pixels import Pixels, filter_curves
 
 _STEP_FWHM = 0.3  # a quintic spline then errs by a few parts in a thousand
 _EDGE_STEPS = 5  # over which the spline forgets the grid's edge
@@ -61,9 +61,7 @@ def correlate_ring(
 def _on_grid(spline: Array, pixels: Pixels, scores: Array, grid: Array, centers: Array) -> Array:
     """The scores' products (point, node) with a PSF at each point of a grid about the nodes' centres."""
     reached = Pixels.of(_near_ring(pixels.index.shape, centers, grid))
-    matched = np.empty((len(reached), scores.shape[1]), scores.dtype)
-    taps = spline[::-1, ::-1].astype(scores.dtype, order="C")
-    kernels.convolve(np.ascontiguousarray(scores), pixels.index, reached.index, taps, matched)
+    matched = filter_curves(scores, pixels, reached, spline[::-1, ::-1])
     products = np.zeros((len(grid), scores.shape[1]), scores.dtype)
     kernels.sample(matched, reached.index, grid, centers, products)
     return products

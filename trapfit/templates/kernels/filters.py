@@ -24,27 +24,42 @@ def convolve(curves: Array, source: Array, target: Array, taps: Array, out: Arra
     for y in range(0, height, 2):
         pair, x = target[y : y + 2], 0
         while x < width:
-            run = 0
-            while run < min(longest, width - x) and max(pair[0, x + run], pair[-1, x + run]) >= 0:
-                run += 1
-            if run:
-                lower, upper = sums[0, : run * times], sums[1, : run * times]
-                lower[:] = 0
-                upper[:] = 0
-                for j in range(max(0, size // 2 - y), min(size + 1, height + size // 2 - y)):
-                    first, count = extents[j, 0], extents[j, 1] - extents[j, 0] + run - 1
-                    row, left = y + j - size // 2, x - size // 2 + first
-                    if _lie_in_a_row(source, row, left, count):
-                        start = (source[row, left] - first) * times
-                        filter_two_rows(flat, start, times, rows, extents, j, lower, upper)
-                    else:
-                        _line_up(flat, source[row], left, count, times, scratch)
-                        filter_two_rows(scratch, -first * times, times, rows, extents, j, lower, upper)
-                for j in range(len(pair)):
-                    for i in range(run):
-                        if pair[j, x + i] >= 0:
-                            _copy(sums[j], i * times, total, pair[j, x + i] * times, times)
-            x += max(run, 1)
+            run = _run_length(pair, x, longest)
+            if run == 0:
+                x += 1
+                continue
+            lower, upper = sums[0, : run * times], sums[1, : run * times]
+            lower[:] = 0
+            upper[:] = 0
+            for j in range(max(0, size // 2 - y), min(size + 1, height + size // 2 - y)):
+                first, count = extents[j, 0], extents[j, 1] - extents[j, 0] + run - 1
+                row, left = y + j - size // 2, x - size // 2 + first
+                if _lie_in_a_row(source, row, left, count):
+                    start = (source[row, left] - first) * times
+                    filter_two_rows(flat, start, times, rows, extents, j, lower, upper)
+                else:
+                    _line_up(flat, source[row], left, count, times, scratch)
+                    filter_two_rows(scratch, -first * times, times, rows, extents, j, lower, upper)
+            _hand_out(sums, pair, x, run, times, total)
+            x += run
+
+
+@kernel_part
+def _run_length(pair: Array, x: int, longest: int) -> int:
+    """How many columns from `x` on have a pixel in either of two rows."""
+    run = 0
+    while run < min(longest, pair.shape[1] - x) and max(pair[0, x + run], pair[-1, x + run]) >= 0:
+        run += 1
+    return run
+
+
+@kernel_part
+def _hand_out(sums: Array, pair: Array, x: int, run: int, times: int, curves: Array) -> None:
+    """Copy a run's light curves to those of its pixels that are there."""
+    for j in range(len(pair)):
+        for i in range(run):
+            if pair[j, x + i] >= 0:
+                _copy(sums[j], i * times, curves, pair[j, x + i] * times, times)
 
 
 @kernel_part
