@@ -53,6 +53,11 @@ class Maps:
     def __getitem__(self, index: int | slice | tuple) -> "Maps":
         return Maps(*(values[index] for values in vars(self).values()))
 
+    def pick(self, mask: Array) -> "Maps":
+        """At the positions of a mask (y, x), which become the last axis."""
+        indices = np.flatnonzero(mask)
+        return Maps(*(each.reshape(*each.shape[:-2], -1).take(indices, -1) for each in vars(self).values()))
+
     @property
     def observed(self) -> "Maps":
         """Without the axis of the senses."""

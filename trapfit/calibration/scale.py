@@ -71,7 +71,7 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
     Each annulus gives a robust variance and its degrees of freedom. A Gaussian process then lets annuli
     inform each other as far as they agree, which matters near the star, where each holds few speckles.
     """
-    finite = np.asarray(np.isfinite(maps.z).all(axis=0))
+    finite = np.asarray((np.isfinite(maps.b) & (maps.a > 0)).all(axis=0))
     null = finite & ~blank
     if np.count_nonzero(null) < FEWEST_NULLS:
         null = finite
@@ -84,7 +84,7 @@ def measure_scale(maps: Maps, layout: Layout, blank: Array) -> ErrorScale:
     sparse = (layout.separation > _SPARSE_FROM_FWHM * layout.fwhm_px) & (layout.fwhm_px > 3)
     null[::2] &= ~sparse[::2]
     null[:, ::2] &= ~sparse[:, ::2]
-    fits = maps[:, *np.nonzero(null)]
+    fits = maps.pick(null)
     z, slopes = fits.z, np.stack([fits.radial, fits.tangential], axis=1) / np.sqrt(fits.a[:, None])
     separation = layout.separation[null]
     numbers = annulus_of(separation)

@@ -38,7 +38,7 @@ def stand_in(
         ys, xs = ys[:, None] + dy, xs[:, None] + dx
         return np.clip(ys, 0, height - 1), np.clip(xs, 0, width - 1), padded_usable[ys + reach, xs + reach]
 
-    gaps = np.flatnonzero(missing & usable)
+    gaps = np.concatenate([t * usable.size + np.flatnonzero(each & usable) for t, each in enumerate(missing)])
     stranded = np.zeros(frames.shape, bool)
     for batch in np.array_split(gaps, len(gaps) // 100_000 + 1) if len(gaps) else ():
         ts, ys, xs = np.unravel_index(batch, frames.shape)
