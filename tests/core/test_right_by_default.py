@@ -203,6 +203,12 @@ def test_a_neighbour_in_unknown_noise_does_not_refute_a_planet():
     assert speckle.verdict != "detected"
 
 
+def test_a_source_within_the_inner_edge_is_listed_with_the_noise_there():
+    observation = trapfit.simulate(planets=[(2.5, 0, 0.01)], **SCENE).observation()
+    result = trapfit.run(observation, sampler="emcee", seed=1, **RING)
+    assert result.search.candidates[0].snr == pytest.approx(result.fits[0].snr, rel=0.2)
+
+
 def test_the_wrong_sign_of_the_angles_is_said_first():
     search = trapfit.detect(with_planets((*PLACE, 40)).observation(flip_angles=True), **RING)
     assert search.summary().splitlines()[1].startswith("The sign of the angles looks wrong")

@@ -234,9 +234,20 @@ def _with_sources(fitter: SourceFitter, found: range, contrast: Array, sigma: Ar
         pixels, weight, share, error = profile
         new_contrast[:, pixels] += np.outer(fitter.amplitudes(index), weight * share)
         # Steps between the tiles' noise models would move its peak, so its own model gives the errors here.
-        own = fitter.dataset.layout.sample(sigma, position_of(fitter.progress[index].source))
+        own = _error_of(fitter, index, sigma)
         new_sigma[:, pixels] *= (np.outer(own, error) / new_sigma[:, pixels]) ** weight
     return new_contrast.reshape(contrast.shape), new_sigma.reshape(sigma.shape)
+
+
+def _error_of(fitter: SourceFitter, index: int, sigma: Array) -> Array:
+    """A source's error (row,), from maps of it. Within their inner edge, its fit tells how it rises."""
+    layout, progress = fitter.dataset.layout, fitter.progress[index]
+    position = position_of(progress.source)
+    if progress.profile is None or np.hypot(*position) >= layout.inner_px:
+        return layout.sample(sigma, position)
+    pixels, *_, error = progress.profile
+    nearest = np.argmin(np.hypot(*(layout.positions.reshape(-1, 2)[pixels] - position).T))
+    return layout.sample(sigma, position) / error[nearest]
 
 
 def _refutes(other_snr: float, strongest_snr: float) -> bool:
@@ -283,8 +294,7 @@ def _measure(
 ) -> tuple[float, float]:
     """A source's contrast and S/N under the spectrum that suits it best."""
     source, shapes = fitter.progress[index].source, slice(len(nulls.family.shapes))
-    rest, error = (nulls.layout.sample(each[shapes], position_of(source)) for each in (remains, sigma))
-    contrasts = fitter.amplitudes(index)[shapes] + rest
-    snr = np.nan_to_num(contrasts / error)
+    contrasts = fitter.amplitudes(index)[shapes] + nulls.layout.sample(remains[shapes], position_of(source))
+    snr = np.nan_to_num(contrasts / _error_of(fitter, index, sigma[shapes]))
     best = nulls.family.best(snr * (np.sign(sum(source.contrasts)) or 1))
     return float(contrasts[best]), float(snr[best])
