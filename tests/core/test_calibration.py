@@ -8,6 +8,10 @@ from skies import OUTER, at, empty, gaussian, pulls, track, with_planets
 
 import trapfit
 from trapfit import InputError
+from trapfit._base.settings import Settings
+from trapfit.calibration.layout import Layout
+from trapfit.calibration.maps import Maps
+from trapfit.calibration.scale import measure_scale
 
 # trap-hci 2.2.0 on the planet-free beta Pic cube: separation in pixels, and 5-sigma flux limit.
 TRAP_HCI = {7: 1689, 10: 781, 14: 233, 18: 100, 24: 61}
@@ -160,6 +164,28 @@ def test_noise_with_a_bright_tail_makes_a_peak_less_surprising():
     cube = 30 * flashes + rng.normal(size=flashes.shape)
     bright, dark = (trapfit.likelihood(observed(sign * cube), (15, 0), outer_px=22) for sign in (1, -1))
     assert bright.degrees_of_freedom < 0.8 * dark.degrees_of_freedom
+
+
+@pytest.mark.parametrize(
+    ("sequence", "looks"),
+    [
+        ({"angles_deg": tuple(np.linspace(0, 28.6, 30))}, 5),
+        ({"angles_deg": tuple(np.linspace(0, 28.6, 30)), "has_references": True}, 3),
+        ({"angles_deg": (0, 0, 30, 30)}, 2),
+        ({"angles_deg": (0, 0), "band": 0.5}, 3),
+    ],
+)
+def test_the_fewer_speckles_pass_a_place_the_longer_its_tail(sequence, looks):
+    """At 4 FWHM, half a radian brings two more past, and so does a band of 0.5 in log wavelength."""
+    fits = np.random.default_rng(0).normal(size=(5, 2, 61, 61))
+    fits[1] = 1
+
+    def doubt(**sequence):
+        layout = Layout(4, 30, 4.0, Settings(), **sequence)
+        return 1 / measure_scale(Maps(*fits), layout, ~layout.searched).freedom_at(16)
+
+    one_look = doubt(angles_deg=(0, 0))
+    assert one_look - doubt(**sequence) == pytest.approx(0.055 * (1 - 1 / looks), rel=0.01)
 
 
 def test_false_alarm_probabilities_come_true(empty_searches):

@@ -182,15 +182,12 @@ def test_the_ends_of_a_ring_are_no_planets():
     assert all(fit.verdict != "detected" for fit in fits)
 
 
-def test_the_fewer_speckles_pass_a_place_the_less_a_peak_there_promises():
-    """At 3.4 FWHM, two rolls bring 1.6 speckles past, and 170 degrees 8: 1 / nu differs by 0.027."""
-
-    def doubt(**scene):
+def test_two_rolls_promise_less_than_a_sweep_does():
+    def freedom(**scene):
         observation = trapfit.simulate(n_frames=8, size=61, seed=13, **scene).observation()
-        return 1 / trapfit.detect(observation, **RING).likelihood.at(*PLACE)[2]
+        return trapfit.detect(observation, **RING).likelihood.at(*PLACE)[2]
 
-    assert doubt(rolls_deg=[0, 10]) > 1 / 19
-    assert doubt(rotation_deg=15) - doubt(rotation_deg=170) > 0.015
+    assert freedom(rolls_deg=[0, 10]) < 19 < 25 < freedom(rotation_deg=40)
 
 
 def test_a_neighbour_in_unknown_noise_does_not_refute_a_planet():

@@ -329,7 +329,7 @@ def _with_range(observation: Observation, settings: Settings) -> tuple[Settings,
     settings = replace(settings, inner_px=inner, outer_px=outer)
     band = 0.0 if observation.wavelengths_um is None else float(np.ptp(np.log(observation.wavelengths_um)))
     angles, many_frames = tuple(observation.angles_deg), observation.n_frames >= _LONG_TRACK_FWHM
-    layout = Layout(inner, outer, fwhm, settings, angles, band, many_frames)
+    layout = Layout(inner, outer, fwhm, settings, angles, band, many_frames, observation.n_references > 0)
     if outer <= inner or np.count_nonzero(layout.searched) < _FEWEST_POSITIONS:
         raise InputError(
             f"There is no room to search between {inner:g} and {outer:g} px; the star is "

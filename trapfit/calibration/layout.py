@@ -37,6 +37,7 @@ class Layout:
     angles_deg: tuple[float, ...] = ()
     band: float = 0.0
     many_frames: bool = True
+    has_references: bool = False
 
     @property
     def half(self) -> int:

@@ -26,6 +26,7 @@ LOCAL_FREEDOM = 70.0
 # What a noise model leaves of one speckle is skewed by this much. Student's t has as many false alarms as
 # simulated fields do if its degrees of freedom are this number over the skewness.
 _SPECKLE_SKEWNESS, _FREEDOM_TIMES_SKEWNESS = 0.55, 5.0
+_LOOKS_OF_THE_MEAN = 2.0  # without references each pixel loses its mean, which helps as much as these would
 # Nearer to the star than any null fit, the noise is a guess. One FWHM farther in, so few degrees are left.
 _UNSEEN_FREEDOM = 2.5
 
@@ -124,7 +125,8 @@ def _tail(snr: Array, separations: Array, layout: Layout) -> Array:
     """
     rolls = len(np.unique(np.round(layout.angles_deg)))
     separation_fwhm = separations / layout.fwhm_px
-    turning = np.minimum(1 + np.radians(np.ptp(layout.angles_deg)) * separation_fwhm, rolls)
+    at_rest = 1 if layout.has_references else 1 + _LOOKS_OF_THE_MEAN
+    turning = np.minimum(at_rest + np.radians(np.ptp(layout.angles_deg)) * separation_fwhm, rolls)
     looks = turning * (1 + layout.band * separation_fwhm)
     clipped = np.clip(snr - snr.mean(), -5, 5)
     seen = np.mean(clipped**2 * clipped) / (clipped.std() ** 3 + 1e-30)
