@@ -16,7 +16,7 @@ from speed import measured
 
 import trapfit
 
-FIRST_SEED = 7000
+FIRST_SEED = 220_000
 SEPARATIONS_FWHM = np.array([2.5, 4.0, 5.5, 7.0, 8.5])
 SNR_RANGE = (8, 100)
 # For each case, by its channels: cubes with five planets, and cubes with none. 39 channels take longest.
